@@ -1,0 +1,52 @@
+"""The command line: a thin shell over the library. Commands import it lazily, so that help and refusals are quick."""
+
+import warnings
+from typing import Any
+
+import click
+
+from lattraj.cli.terminal import printable
+from lattraj.errors import InputError, LattrajWarning
+
+
+class _Refusal(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    """Shows bad input and warnings as plain messages."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            show_other = warnings.showwarning
+            shown: set[str] = set()
+
+            def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+                if not issubclass(category, LattrajWarning):
+                    show_other(message, category, *where, **more)
+                elif str(message) not in shown:
+                    shown.add(str(message))
+                    click.echo(f"Warning: {printable(str(message))}", err=True)
+
+            warnings.showwarning = show
+            warnings.simplefilter("always", LattrajWarning)
+            try:
+                return super().invoke(ctx)
+            except InputError as error:
+                raise _Refusal(printable(str(error))) from error
+            except MemoryError as error:
+                raise _Refusal("There is not enough memory. Use fewer cores (--cores) or a smaller study.") from error
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                where = f"{error.filename}: " if error.filename else ""
+                raise _Refusal(printable(f"{where}{error.strerror or error}")) from error
+            except KeyboardInterrupt as error:
+                click.echo(" ".join(["\nInterrupted.", *getattr(error, "__notes__", [])]), err=True)
+                ctx.exit(130)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="lattraj")
+def main() -> None:
+    """Bayesian latent trajectory models of land-cover and vegetation change."""

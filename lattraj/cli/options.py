@@ -1,0 +1,74 @@
+"""The options that `fit` shares with the other commands that sample."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from lattraj.study import Study
+
+type Decorator = Callable[[Any], Any]
+
+
+def _together(*options: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+study_options = _together(
+    click.option("--initial", metavar="FORMULA", help='Terms of the initial state, such as "elevation + slope".'),
+    click.option("--drift", metavar="FORMULA", help='Terms of the yearly drift, such as "diff(temp)".'),
+    click.option("--nearest-year", is_flag=True, help="Fill a missing climate year from the nearest one."),
+)
+"""Keyword arguments of `read_study`."""
+
+model_option = click.option(
+    "--model", metavar="FILE", help="A Python file with build(study), which is run, or a name from `lattraj model`."
+)
+
+sampling_options = _together(
+    click.option(
+        "--sampler",
+        type=click.Choice(["auto", "pg", "nuts", "gibbs"]),
+        default="auto",
+        help="By default the Pólya-Gamma step (pg), or NUTS for a model that it cannot honour.",
+    ),
+    click.option(
+        "--draws", type=click.IntRange(min=1), metavar="N", help="Draws a chain. By default, until converged."
+    ),
+    click.option("--tune", type=click.IntRange(min=0), metavar="N", help="Warm-up draws a chain."),
+    click.option("--chains", type=click.IntRange(min=1), metavar="N", default=4, help="Chains. By default, 4."),
+    click.option("--cores", type=click.IntRange(min=1), metavar="N", help="Processes. By default, one a core."),
+    click.option("--seed", type=click.IntRange(min=0), metavar="N", help="The same seed gives the same draws."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
+)
+
+fit_options = _together(
+    study_options,
+    model_option,
+    sampling_options,
+    click.option("--resume", is_flag=True, help="Go on from where an earlier run in --out stopped."),
+    click.option("--overwrite", is_flag=True, help="Replace the results of an earlier run in --out."),
+)
+"""All the options of `fit` but --out. Take them as ``**options`` and pass them to `prepared`."""
+
+
+@contextmanager
+def prepared(folder: Path, options: dict[str, Any]) -> Iterator[tuple["Study", dict[str, Any]]]:
+    """Read the study and connect to any scheduler. Yields the study and the keyword arguments of `lattraj.fit`."""
+    from lattraj.study import read_study
+
+    options = dict(options)
+    study = read_study(folder, **{name: options.pop(name) for name in ("initial", "drift", "nearest_year")})
+
+    from lattraj.fitting.parallel import connect
+
+    with connect(options.pop("scheduler")) as client:
+        yield study, options | {"client": client}

@@ -1,0 +1,7 @@
+"""Functions of a fit."""
+
+from lattraj.derived.transitions import transitions
+
+__all__ = [
+    "transitions",
+]

@@ -1,0 +1,74 @@
+"""Posterior predictive transition matrices, from each plot's first visit to its last."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from lattraj.errors import InputError
+from lattraj.fitting.result import Fit, require_eta
+from lattraj.model.sticks import draw_states, state_probabilities
+
+
+def transitions(fit: Fit, *, expected: bool = False, prob: float = 0.95, seed: int = 0) -> xr.Dataset:
+    """The fitted transition matrix beside the observed one.
+
+    For each latent draw, a first state y0 and a last state y1 are drawn for every site, and
+
+        M[a, b] = #{y0 = a and y1 = b} / #{y0 = a}.
+
+    With ``expected``, the probabilities stand in for the drawn states: M[a, b] = sum(p0[a] p1[b]) / sum(p0[a]).
+    Fitted and observed values count the same sites: those seen at both the first and the last visit of a plot that
+    was visited more than once.
+
+    Returns ``mean``, the equal-tailed interval ``lower`` to ``upper`` of mass `prob`, ``observed`` and ``count``, all
+    (from, to), and ``draws`` (sample, from, to). A state in which no such site starts has a row of NaN, and the
+    attribute ``note`` names it.
+    """
+    if not 0 < prob < 1:
+        raise InputError(f"prob is the mass of the credible interval and must lie between 0 and 1, not {prob}.")
+    require_eta(fit, "Transitions")
+    states, cell_state, index = list(fit.study.states), fit.study.cell_state, fit.study.index
+    first, last = index.site_first_cell, index.site_last_cell
+    counted = (first != last) & (cell_state[first] >= 0) & (cell_state[last] >= 0)
+    first, last = first[counted], last[counted]
+    count = _cross_table(cell_state[first], cell_state[last], len(states))
+
+    rng = np.random.default_rng(seed)
+    eta = fit.latent["eta"].transpose("sample", "cell", "stick")
+    tables = np.empty((len(eta), *count.shape))
+    for sample, values in enumerate(eta.values):
+        if expected:
+            tables[sample] = state_probabilities(values[first]).T @ state_probabilities(values[last])
+        else:
+            tables[sample] = _cross_table(draw_states(values[first], rng), draw_states(values[last], rng), len(states))
+    empty = count.sum(axis=1) == 0
+    tables[:, empty] = 0
+
+    with np.errstate(invalid="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Mean of empty slice|All-NaN slice")
+        draws = tables / tables.sum(axis=-1, keepdims=True)
+        observed = count / count.sum(axis=-1, keepdims=True)
+        mean = np.nanmean(draws, axis=0)
+        lower, upper = np.nanquantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    matrices = {"mean": mean, "lower": lower, "upper": upper, "observed": observed, "count": count}
+    return xr.Dataset(
+        {name: (("from", "to"), matrix) for name, matrix in matrices.items()}
+        | {"draws": (("sample", "from", "to"), draws)},
+        coords={"from": states, "to": states, **eta["sample"].coords},
+        attrs={"prob": prob, "expected": int(expected), "note": _note(np.array(states)[empty].tolist(), counted.any())},
+    )
+
+
+def _cross_table(start: NDArray[np.int64], end: NDArray[np.int64], n_states: int) -> NDArray[np.int64]:
+    return np.bincount(start * n_states + end, minlength=n_states**2).reshape(n_states, n_states)
+
+
+def _note(unused: list[str], any_counted: bool) -> str:
+    if not any_counted:
+        return "No site was seen at both the first and the last visit of a revisited plot, so there are no transitions."
+    if not unused:
+        return ""
+    rows = "its row is" if len(unused) == 1 else "their rows are"
+    return f"No revisited site starts in {' or '.join(unused)}, so {rows} undefined (NaN)."

@@ -1,0 +1,128 @@
+"""Whether the chains can be trusted, and what to do if they cannot."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+RHAT_LIMIT = 1.01
+ESS_TARGET = 400
+_FEWEST_DRAWS = 8
+_COLUMNS = ["mean", "sd", "r_hat", "ess_bulk", "ess_tail"]
+
+
+@dataclass(frozen=True, eq=False)
+class Convergence:
+    """The verdict on a fit's chains.
+
+    ``table`` has a row for each scalar parameter, with its mean, sd, r_hat, ess_bulk and ess_tail. A quantity that the
+    model holds constant has no row. ``min_ess`` is the smallest of the bulk and tail values.
+    """
+
+    table: pd.DataFrame
+    chains: int
+    draws: int
+    divergences: int = 0
+
+    @property
+    def max_rhat(self) -> float:
+        return float(self.table["r_hat"].max(skipna=False))
+
+    @property
+    def min_ess(self) -> float:
+        return float(self._ess.min(skipna=False))
+
+    @property
+    def converged(self) -> bool:
+        """R-hat is at most 1.01 and ESS at least 400 for every parameter, and NUTS never diverged."""
+        return self._mixed and not self.divergences
+
+    @property
+    def message(self) -> str:
+        """The verdict in plain words, with advice if it is bad."""
+        run = f"{self.chains} chain{'s' * (self.chains > 1)} of {self.draws:,} draws"
+        if np.isnan(self.max_rhat) or np.isnan(self.min_ess):
+            cause = "are too few to judge" if self.draws < _FEWEST_DRAWS else "are stuck or hold non-finite values"
+            advice = "Ask for more draws." if self.draws < _FEWEST_DRAWS else "Check the model's priors."
+            return f"Not converged: {run} {cause}. Do not rely on these results. {advice}"
+        figures = (
+            f"the largest R-hat is {self.max_rhat:.3f} ({self.table['r_hat'].idxmax()}; at most {RHAT_LIMIT} is needed)"
+            f" and the smallest ESS is {int(self.min_ess):,} ({self._ess.idxmin()}; at least {ESS_TARGET} is needed)"
+        )
+        parts = [f"{'Converged' if self.converged else 'Not converged'}: with {run}, {figures}."]
+        if not self.converged:
+            parts.append("Do not rely on these results.")
+        if self.divergences:
+            parts.append(
+                f"NUTS diverged in {self.divergences:,} draws, so it may have missed part of the posterior, and more "
+                "draws will not mend that. Use the Pólya-Gamma step where the model allows it, tune for longer "
+                "(--tune), or give the terms that NUTS samples tighter priors or a non-centred form."
+            )
+        if not self._mixed:
+            wanted = int(np.ceil(self.draws * min(max(self.shortfall, 1.5), 20) / 100) * 100)
+            parts.append(f"Sample for longer: run the same fit again with --resume --draws {wanted}.")
+            if self.max_rhat > 1.1:
+                parts.append(
+                    "The chains still disagree. If more draws do not help, tune for longer (--tune), drop terms "
+                    "that the data say little about, or merge rare states."
+                )
+        if self.chains == 1:
+            parts.append("With one chain, R-hat only compares its parts; four chains are a stronger check.")
+        return " ".join(parts)
+
+    @property
+    def shortfall(self) -> float:
+        """By what factor the draws must grow, if ESS grows and R-hat - 1 shrinks in proportion. At most 1 if mixed."""
+        factor = np.max([ESS_TARGET / self.min_ess, (self.max_rhat - 1) / (RHAT_LIMIT - 1)])
+        return float(np.nan_to_num(factor, nan=np.inf, posinf=np.inf))
+
+    @property
+    def _mixed(self) -> bool:
+        return self.max_rhat <= RHAT_LIMIT and self.min_ess >= ESS_TARGET
+
+    @property
+    def _ess(self) -> pd.Series:
+        return self.table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
+
+    def __repr__(self) -> str:
+        return self.message
+
+
+def diagnose(posterior: xr.Dataset, sample_stats: xr.Dataset | None = None) -> Convergence:
+    """Rank-normalised split R-hat and bulk and tail ESS of every variable (chain, draw, ...), as ArviZ computes them."""
+    rows = {}
+    for name, variable in posterior.data_vars.items():
+        variable = variable.transpose("chain", "draw", ...)
+        labels = [variable[dim].values for dim in variable.dims[2:]]
+        values = variable.values.astype(float)
+        for position in np.ndindex(values.shape[2:]):
+            draws = values[(..., *position)]
+            if not (np.isfinite(draws).all() and np.ptp(draws) <= 1e-12 * np.abs(draws).max()):
+                where = ", ".join(str(axis[i]) for axis, i in zip(labels, position, strict=True))
+                rows[f"{name}[{where}]" if position else str(name)] = _row(draws)
+    stats = sample_stats.data_vars if sample_stats is not None else {}
+    return Convergence(
+        table=pd.DataFrame(list(rows.values()), index=list(rows), columns=_COLUMNS, dtype=float),
+        chains=posterior.sizes["chain"],
+        draws=posterior.sizes["draw"],
+        divergences=int(sum(flags.sum() for name, flags in stats.items() if str(name).startswith("diverging"))),
+    )
+
+
+def _row(draws: NDArray[Any]) -> list[float]:
+    from arviz_stats.base import array_stats
+
+    with np.errstate(all="ignore"):
+        moments = [draws.mean(), draws.std(ddof=min(1, draws.size - 1))]
+        if draws.shape[1] < _FEWEST_DRAWS or not np.isfinite(draws).all():
+            return [*moments, np.nan, np.nan, np.nan]
+        compared = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
+        return [
+            *moments,
+            float(array_stats.rhat(compared)),
+            float(array_stats.ess(draws, method="bulk")),
+            float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
+        ]

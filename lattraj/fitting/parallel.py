@@ -1,0 +1,219 @@
+"""Independent tasks, run in local processes or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from typing import Any, Self
+
+import cloudpickle
+from threadpoolctl import threadpool_limits
+
+from lattraj.errors import InputError
+
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+"""Forked workers inherit all that has been imported and compiled. Only Linux forks safely."""
+
+_function: Callable[[Any], Any] | None = None
+"""In a local worker, the function that it runs."""
+
+
+class WorkerLostError(RuntimeError):
+    """A worker process died again and again."""
+
+
+def run_tasks[Task, Result](
+    function: Callable[[Task], Result], tasks: Iterable[Task], *, client: Any = None, cores: int | None = None
+) -> list[Result]:
+    """``[function(task) for task in tasks]``, on a Dask client or else in `cores` local processes.
+
+    The function may be a closure. It goes to each worker once, so large shared inputs belong in it and not in the
+    tasks. Each task runs with one BLAS thread, and runs again if its worker dies.
+    """
+    waiting = list(enumerate(tasks))[::-1]
+    results: dict[int, Result] = {}
+    with Workers(function, client=client, cores=min(count_cores(cores), max(len(waiting), 1))) as workers:
+        while waiting or workers.busy:
+            while waiting and workers.has_room:
+                workers.submit(*waiting.pop())
+            position, results[position] = workers.next_result()
+    return [results[position] for position in range(len(results))]
+
+
+def count_cores(cores: int | None) -> int:
+    """The processes to run side by side: as asked, or one a core; but one inside a worker, which has its share."""
+    if cores is not None and cores < 1:
+        raise InputError(f"cores must be at least 1, not {cores}.")
+    if multiprocessing.current_process().daemon:
+        return 1
+    if cores is not None:
+        return cores
+    if _function is not None or _in_dask_task():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def connect(address: str | None) -> Any:
+    """A Dask client for the scheduler at an address, or None for no address."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("--scheduler needs Dask: install lattraj with its extra `dask`.") from error
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}: {error}") from error
+    with client:
+        yield client
+
+
+class Workers:
+    """Runs one function on tasks as they are submitted, and hands back results as they finish."""
+
+    def __init__(self, function: Callable[[Any], Any], *, client: Any = None, cores: int = 1) -> None:
+        self._function, self._client, self._cores = function, client, cores
+        self._pool: ProcessPoolExecutor | None = None
+        self._running: dict[Any, tuple[Any, Any]] = {}
+        self._losses = 0
+        # Held by the scheduler, so that it outlives any worker.
+        self._shared = client.submit(_Parcel.held, _Parcel(function), pure=False) if client is not None else None
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._running)
+
+    @property
+    def has_room(self) -> bool:
+        return self._client is not None or len(self._running) < self._cores
+
+    def submit(self, key: Any, task: Any) -> None:
+        future: Any = Future()
+        if self._client is not None:
+            future = self._client.submit(_Parcel.call, self._shared, _Parcel(task), pure=False)
+        elif self._cores == 1:
+            future.set_result(_call(self._function, task))
+        else:
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
+                    future = self._local_pool().submit(_call_in_worker, _Parcel(task))
+            except BrokenProcessPool as error:
+                future.set_exception(error)
+        self._running[future] = key, task
+
+    def next_result(self) -> tuple[Any, Any]:
+        """Wait for any task, and return its key and result. Its error, if it had one, is raised here."""
+        while True:
+            if self._client is not None:
+                from distributed import wait as wait_on_cluster
+
+                done = wait_on_cluster(list(self._running), return_when=FIRST_COMPLETED).done
+            else:
+                done = wait(self._running, return_when=FIRST_COMPLETED).done
+            future = next(future for future in self._running if future in done)
+            try:
+                result, caught = future.result()
+            except BrokenProcessPool as error:
+                self._restart(error)
+                continue
+            for message in caught:
+                warnings.warn(message, stacklevel=2)
+            self._losses = 0
+            return self._running.pop(future)[0], result
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._client is not None:
+            self._client.cancel([*self._running, self._shared])
+        self._stop_pool()
+
+    def _local_pool(self) -> ProcessPoolExecutor:
+        if self._pool is None:
+            context = multiprocessing.get_context(START_METHOD)
+            self._pool = ProcessPoolExecutor(self._cores, context, _start_worker, (_Parcel(self._function),))
+        return self._pool
+
+    def _stop_pool(self) -> None:
+        if self._pool is not None:
+            if self._running:
+                for process in list(self._pool._processes.values()):
+                    process.kill()
+            self._pool.shutdown(cancel_futures=True)
+            self._pool = None
+
+    def _restart(self, error: Exception) -> None:
+        self._losses += 1
+        if self._losses > 2:
+            raise WorkerLostError(
+                "A worker process died three times in a row, most likely for lack of memory. Use fewer cores (--cores)."
+            ) from error
+        self._stop_pool()
+        lost, self._running = self._running, {}
+        for key, task in lost.values():
+            self.submit(key, task)
+
+
+class _Parcel:
+    """Carries any object, closures included. Dask does not look inside, and it is unpacked once, on first use."""
+
+    def __init__(self, content: Any, packed: bytes | None = None) -> None:
+        self._content, self._packed = content, packed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Parcel, (None, self._packed or cloudpickle.dumps(self._content))
+
+    def open(self) -> Any:
+        if self._packed is not None and self._content is None:
+            self._content = cloudpickle.loads(self._packed)
+        return self._content
+
+    def held(self) -> "_Parcel":
+        return self
+
+    def call(self, task: "_Parcel") -> tuple[Any, list[Warning]]:
+        return _call(self.open(), task.open())
+
+
+def _call(function: Callable[[Any], Any], task: Any) -> tuple[Any, list[Warning]]:
+    with threadpool_limits(1):
+        return function(task), []
+
+
+def _start_worker(function: _Parcel) -> None:
+    global _function
+    # Ctrl-C is the parent's to handle, and a worker must not outlive a parent that was killed.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    _function = function.open()
+
+
+def _exit_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
+
+
+def _call_in_worker(task: _Parcel) -> tuple[Any, list[Warning]]:
+    """Run a task, and bring its warnings home so that the caller's filters and display apply."""
+    assert _function is not None
+    with warnings.catch_warnings(record=True) as caught:
+        result, _ = _call(_function, task.open())
+    return result, [entry.message for entry in caught if isinstance(entry.message, Warning)]
+
+
+def _in_dask_task() -> bool:
+    worker = sys.modules.get("distributed.worker")
+    return worker is not None and hasattr(worker.thread_state, "key")

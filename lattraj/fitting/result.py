@@ -1,0 +1,135 @@
+"""A fitted model, and its file."""
+
+import io
+import json
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lattraj.errors import InputError, UnsupportedModelError
+from lattraj.fitting.convergence import Convergence, diagnose
+from lattraj.fitting.files import write_bytes
+from lattraj.model.terms import Term
+from lattraj.study import Study
+
+FORMAT = 1
+FIT_FILE = "fit.nc"
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The posterior of a model, with all that is needed to derive results from it.
+
+    ``tree`` is what ArviZ takes: it has the groups ``posterior``, ``sample_stats`` and ``latent``, and its attributes
+    record the run. ``limitation`` says why eta is not known, for a model that lattraj can sample but not interpret.
+    """
+
+    tree: xr.DataTree
+    study: Study
+    terms: tuple[Term, ...]
+    limitation: str | None = None
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """Every draw of the parameters (chain, draw, ...)."""
+        return self.tree["posterior"].to_dataset()
+
+    @property
+    def latent(self) -> xr.Dataset:
+        """A thinned set of draws of the large arrays (sample, ...). ``chain`` and ``draw`` point into the posterior."""
+        return self.tree["latent"].to_dataset()
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        stats = self.tree.children.get("sample_stats")
+        return diagnose(self.posterior, None if stats is None else stats.to_dataset())
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> Path:
+        """Write the fit to a .nc file, or to fit.nc in a folder, and return the file's path."""
+        file = Path(path) if Path(path).suffix == ".nc" else Path(path) / FIT_FILE
+        if file.exists() and not overwrite:
+            raise InputError(f"{file} exists already. Choose another place, or pass overwrite=True to replace it.")
+        tree = self.tree.copy()
+        tree["study"] = self.study.to_datatree()
+        tree.attrs = tree.attrs | {
+            "lattraj_format": FORMAT,
+            "lattraj_version": version("lattraj"),
+            "terms": json.dumps([asdict(term) for term in self.terms]),
+            "limitation": self.limitation or "",
+        }
+        encoding = {
+            f"/{group}": {name: _encoding(array, group) for name, array in tree[group].data_vars.items()}
+            for group in ("posterior", "latent")
+            if group in tree.children
+        }
+        # HDF5 can crash when a disk fills under it, so the file is put together in memory.
+        image = io.BytesIO()
+        tree.to_netcdf(image, engine="h5netcdf", encoding=encoding)
+        write_bytes(file, image.getbuffer())
+        return file
+
+    def __repr__(self) -> str:
+        sizes = self.posterior.sizes
+        return (
+            f"<Fit of {self.study.index.n_plots:,} plots and {len(self.study.states)} states: "
+            f"{sizes['chain']} x {sizes['draw']:,} draws of {', '.join(map(str, self.posterior.data_vars))}>"
+        )
+
+
+def load_fit(path: str | Path) -> Fit:
+    """Read a saved fit, given its file or its folder. This runs none of the model's code and needs no study folder."""
+    file = Path(path) / FIT_FILE if Path(path).is_dir() else Path(path)
+    if not file.is_file():
+        unfinished = (Path(path) / "checkpoint").is_dir()
+        mend = "It is unfinished: run the same fit again with --resume." if unfinished else "`lattraj fit` writes one."
+        raise InputError(f"There is no fit at {file}. {mend}")
+    try:
+        with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as opened:
+            _check_format(file, opened.attrs)
+            tree = opened.load()
+        study = Study.from_datatree(tree.children["study"])
+        terms = tuple(Term(**fields) for fields in json.loads(tree.attrs.pop("terms")))
+        limitation = tree.attrs.pop("limitation") or None
+        if missing := {"posterior", "latent"} - set(tree.children):
+            raise KeyError(missing.pop())
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{file} cannot be read: permission denied.") from error
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError) as error:
+        raise InputError(
+            f"{file} is truncated or damaged, or is no NetCDF file ({type(error).__name__}: {error}). "
+            "Copy it again from where it came from, or fit again."
+        ) from error
+    return Fit(tree.drop_nodes("study"), study, terms, limitation)
+
+
+def require_eta(fit: Fit, what: str) -> None:
+    """Refuse to derive `what` from a fit whose latent trajectories are not known."""
+    if fit.limitation:
+        raise UnsupportedModelError(f"{what} cannot be derived from this model: {fit.limitation.rstrip('.')}.")
+
+
+def _check_format(file: Path, attrs: dict[Any, Any]) -> None:
+    if "lattraj_format" not in attrs:
+        raise InputError(f"{file} is a NetCDF file, but not a fit that lattraj saved.")
+    if attrs["lattraj_format"] > FORMAT:
+        raise InputError(
+            f"{file} has format {attrs['lattraj_format']}, written by lattraj {attrs.get('lattraj_version', '?')}. "
+            f"This lattraj reads formats up to {FORMAT}: upgrade it."
+        )
+
+
+def _encoding(array: xr.DataArray, group: str) -> dict[str, Any]:
+    if not array.size or not array.ndim or not np.issubdtype(array.dtype, np.floating):
+        return {}
+    # The checksum turns damage inside the file into an error.
+    if group == "latent":
+        per_chunk = int(np.clip(2**18 * len(array) // array.size, 1, len(array)))
+        return {"dtype": "float32", "fletcher32": True, "chunksizes": (per_chunk, *array.shape[1:])}
+    return {"fletcher32": True}
