@@ -1,0 +1,323 @@
+"""The checked study that models are built from."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lattraj.errors import InputError
+from lattraj.study import cleaning, describing, geometry, joining, limits, remarks
+from lattraj.study.design import Design, Part
+from lattraj.study.geometry import Floats
+from lattraj.study.index import Index, Ints
+from lattraj.study.joining import Tables
+from lattraj.study.messages import Notes, count, listing, quoted, suggestion
+from lattraj.study.states import declared_states
+from lattraj.study.table import Table
+from lattraj.study.values import as_text, labels
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """Observed states of plots or subplots over the years, with their covariates and formulas.
+
+    Make one with ``read_study`` or ``Study.from_tables``. It never changes: ``subset`` and the ``with_`` methods give
+    new studies, and the tables that it hands out are copies.
+    """
+
+    _tables: Tables
+    states: tuple[str, ...]
+    """In the order of the sticks; the last is the reference."""
+    formulas: tuple[str, str] = ("1", "1")
+    """Of the initial state and of the drift."""
+    nearest_year: bool = False
+    priors: dict[str, Any] = field(default_factory=dict)
+    classes: dict[str, list[str]] = field(default_factory=dict)
+    """The classes that variables had in the study that this one was cut from."""
+    reading_notes: tuple[str, ...] = ()
+
+    @classmethod
+    def from_tables(
+        cls,
+        observations: pd.DataFrame,
+        plots: pd.DataFrame,
+        subplots: pd.DataFrame | None = None,
+        climate: pd.DataFrame | None = None,
+        events: pd.DataFrame | None = None,
+        *,
+        adjacency: Any = None,
+        initial: str | None = None,
+        drift: str | None = None,
+        states: Sequence[str] | None = None,
+        recode: Mapping[Any, Any] | None = None,
+        columns: Mapping[str, Any] | None = None,
+        nearest_year: bool = False,
+        priors: Mapping[str, Any] | None = None,
+    ) -> "Study":
+        """Check and join DataFrames that have the columns of a study folder's files.
+
+        ``adjacency`` replaces the subplots' grid positions: a square 0/1 matrix (dense, sparse or a labelled
+        DataFrame), a list or table of pairs of subplots, or a mapping from plots to either. ``priors`` is the
+        ``[priors]`` table of study.toml. The other options are those of ``read_study``.
+        """
+        given = dict(zip(joining.TABLES, (observations, plots, subplots, climate, events, adjacency), strict=True))
+        return build(
+            given,
+            Notes(),
+            initial=initial,
+            drift=drift,
+            states=states,
+            recode=recode,
+            columns=columns,
+            nearest_year=nearest_year,
+            priors=priors,
+        )
+
+    @property
+    def observations(self) -> pd.DataFrame:
+        """plot, subplot (if any), year and state, for each observed cell in index order."""
+        return self._tables.observations.copy()
+
+    @property
+    def plots(self) -> pd.DataFrame:
+        return self._tables.plots.copy()
+
+    @property
+    def sites(self) -> pd.DataFrame:
+        """One row a site in index order: plot, subplot (if any), position, and the covariates of both."""
+        return self._tables.sites.copy()
+
+    @property
+    def climate(self) -> pd.DataFrame | None:
+        """plot (unless one series serves all), year and the variables."""
+        return None if self._tables.climate is None else self._tables.climate.copy()
+
+    @property
+    def events(self) -> pd.DataFrame | None:
+        return None if self._tables.events is None else self._tables.events.copy()
+
+    @property
+    def has_subplots(self) -> bool:
+        return "subplot" in self._tables.sites
+
+    @cached_property
+    def index(self) -> Index:
+        names = pd.Index(self._tables.plots["plot"])
+        visits = self._tables.observations[["plot", "year"]].drop_duplicates()
+        site_plot = names.get_indexer(self._tables.sites["plot"]).astype(np.int64)
+        visit_plot = names.get_indexer(visits["plot"]).astype(np.int64)
+        limits.check_size(int(np.bincount(site_plot)[visit_plot].sum()), len(self.states))
+        return Index(site_plot, visit_plot, visits["year"].to_numpy(np.int64, copy=True), self._tables.edges)
+
+    @cached_property
+    def cell_state(self) -> Ints:
+        """(cell,): the position of the observed state in ``states``, or -1."""
+        index, rows = self.index, self._tables.observations
+        visit = np.cumsum(~rows.duplicated(["plot", "year"]).to_numpy()) - 1
+        within = joining.site_positions(rows, self._tables.sites) - index.site_bounds[index.visit_plot[visit]]
+        state = np.full(index.cell_bounds[-1], -1, dtype=np.int64)
+        state[index.cell_bounds[visit] + within] = pd.Index(self.states).get_indexer(rows["state"])
+        return state
+
+    @cached_property
+    def geographic(self) -> bool:
+        """Whether the coordinates are lon, lat rather than x_km, y_km."""
+        return cleaning.coordinate_columns(self._tables.plots) == cleaning.LON_LAT
+
+    @cached_property
+    def coordinates(self) -> Floats:
+        """(plot, 2)."""
+        pair = cleaning.LON_LAT if self.geographic else cleaning.KILOMETRES
+        return np.array(self._tables.plots[pair], dtype=float, order="C")
+
+    @cached_property
+    def max_distance(self) -> float:
+        """In km; 0 for a single plot."""
+        return geometry.max_distance(self.coordinates, self.geographic)
+
+    def distances(self) -> Floats:
+        """(plot, plot), in km."""
+        if "distances" not in self._cache:
+            if (size := len(self.coordinates)) > limits.DENSE_PLOTS:
+                raise InputError(
+                    f"The distances between all {size:,} plots would take {8 * size**2 / 1e9:.0f} GB; the limit is "
+                    f"{limits.DENSE_PLOTS:,} plots. Use the scalable plot effect."
+                )
+            upper = np.triu(geometry.distances(self.coordinates, self.coordinates, self.geographic), 1)
+            self._cache["distances"] = upper + upper.T
+        return self._cache["distances"]
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """The labels of each dimension, for ``pm.Model``."""
+        index = self.index
+        return {
+            "state": list(self.states),
+            "stick": list(self.states[:-1]),
+            "plot": list(self._tables.plots["plot"]),
+            "initial_term": list(self.initial.columns),
+            "drift_term": list(self.drift.columns),
+            "site": range(len(index.site_plot)),
+            "interval": range(len(index.interval_plot)),
+            "step": range(len(index.step_cell)),
+            "cell": range(len(index.cell_visit)),
+        }
+
+    @property
+    def initial(self) -> Design:
+        return self._design("start", self.formulas[0])
+
+    @property
+    def drift(self) -> Design:
+        return self._design("change", self.formulas[1])
+
+    def design(self, part: Part, formula: str) -> Design:
+        """The design of any formula, for the initial state ("start") or the drift ("change").
+
+        A constant or collinear column is only a warning here, since a model's priors may be meant to settle it.
+        """
+        if part not in ("start", "change"):
+            raise InputError(f"The part of a design is 'start' or 'change', not {quoted(part)}.")
+        known = (part, formula) in self._cache
+        design = self._design(part, formula)
+        if not known and (problem := remarks.redundancy(design)):
+            notes = Notes()
+            notes.warn(problem)
+            notes.announce()
+        return design
+
+    def _design(self, part: Part, formula: str) -> Design:
+        if not isinstance(formula, str) or (part, formula) not in self._cache:
+            design = Design(
+                part, formula, self._tables, self.index, nearest_year=self.nearest_year, classes=self.classes
+            )
+            self._cache[part, formula] = design
+        return self._cache[part, formula]
+
+    @cached_property
+    def _cache(self) -> dict[Any, Any]:
+        return {}
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What was done to the input, and where the data say little. The weightier ones start with "Warning: "."""
+        return (*self.reading_notes, *remarks.review(self).lines)
+
+    def subset(self, plots: Iterable[Any]) -> "Study":
+        """The study of the named plots alone. Covariates keep all their classes, and are standardised afresh."""
+        names = {as_text(plots)} if isinstance(plots, str) else set(map(as_text, plots))
+        known = set(self._tables.plots["plot"])
+        if unknown := sorted(names - known):
+            raise InputError(f"The study has no plot {listing(unknown)}.{suggestion(unknown[0], known)}")
+        if not names:
+            raise InputError("A subset needs at least one plot.")
+        rows = self._tables.observations
+        return self._observing(rows[rows["plot"].isin(names)], ())
+
+    def with_observations(self, table: pd.DataFrame) -> "Study":
+        """The study with other observations of its sites, in its states. Plots left without any are left out."""
+        notes = Notes()
+        rows, _ = cleaning.clean_observations(Table.of(table, "observations").named({}), self.states, None, notes)
+        rows = joining.match_observations(rows, Table(self._tables.plots, "the study"), notes)
+        rows = joining.match_subplots(rows, Table(self._tables.sites, "the study"), notes)
+        names = self._tables.plots["plot"]
+        if len(idle := names[~names.isin(rows.frame["plot"])]):
+            notes.add(f"Left out {count(len(idle), 'plot')} without observations: {listing(idle)}.")
+        return self._observing(rows.frame, tuple(notes.lines))
+
+    def _observing(self, rows: pd.DataFrame, notes: tuple[str, ...]) -> "Study":
+        classes = {}
+        for table in (self._tables.sites, self._tables.climate, self._tables.events):
+            for name in [] if table is None else table.columns.difference(["plot", "subplot", "year"]):
+                distinct = table[name].dropna().drop_duplicates()  # type: ignore[index]
+                whole = not pd.api.types.is_numeric_dtype(distinct) or (distinct == distinct.round()).all()
+                if whole and len(distinct) <= limits.DESIGN_COLUMNS:
+                    classes[name] = sorted(labels(distinct))
+        return replace(self, _tables=self._tables.observing(rows), classes=classes | self.classes, reading_notes=notes)
+
+    def with_states(self, order: Sequence[str]) -> "Study":
+        """The study with its states in another order."""
+        states = declared_states(order)
+        if unknown := [name for name in states if name not in self.states]:
+            raise InputError(f"The study has no state {listing(unknown)}.{suggestion(unknown[0], self.states)}")
+        if absent := [name for name in self.states if name not in states]:
+            raise InputError(f"The order must name every state, and leaves out {listing(absent)}.")
+        return replace(self, states=states)
+
+    def with_formulas(self, *, initial: str | None = None, drift: str | None = None) -> "Study":
+        """The study with other formulas; one that is not given stays."""
+        formulas = (self.formulas[0] if initial is None else initial, self.formulas[1] if drift is None else drift)
+        study = replace(self, formulas=formulas)._checked()
+        Notes([note for note in study.notes if note not in self.notes]).announce()
+        return study
+
+    def _checked(self) -> "Study":
+        for design in (self.initial, self.drift):
+            if problem := remarks.redundancy(design):
+                raise InputError(f"{problem} Leave it out of the formula.")
+        return self
+
+    def observed_transitions(self) -> "xr.DataArray":
+        """(from, to): counts of the sites seen at both the first and the last visit of a plot with two or more."""
+        import xarray as xr
+
+        index, size = self.index, len(self.states)
+        first, last = self.cell_state[index.site_first_cell], self.cell_state[index.site_last_cell]
+        both = (first >= 0) & (last >= 0) & (index.site_first_cell != index.site_last_cell)
+        counts = np.bincount(first[both] * size + last[both], minlength=size**2).reshape(size, size)
+        return xr.DataArray(counts, [("from", list(self.states)), ("to", list(self.states))], name="count")
+
+    def describe(self) -> str:
+        """What was read, the observed transitions and the notes, as plain text."""
+        return describing.describe(self)
+
+    def fingerprint(self) -> str:
+        """A digest of the tables, states, formulas and priors, whatever the form of the files they came from."""
+        from lattraj.study import storage
+
+        return storage.fingerprint(self)
+
+    def to_datatree(self) -> "xr.DataTree":
+        """The whole study, as arrays and text that NetCDF can hold."""
+        from lattraj.study import storage
+
+        return storage.to_datatree(self)
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> "Study":
+        """The study that ``to_datatree`` saved. Every design comes out as it was."""
+        from lattraj.study import storage
+
+        return storage.from_datatree(cls, tree)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the distances out of what is sent to other processes."""
+        designs = {key: value for key, value in self._cache.items() if key != "distances"}
+        return self.__dict__ | {"_cache": designs}
+
+    def __repr__(self) -> str:
+        sizes = count(self.index.n_plots, "plot"), count(len(self._tables.observations), "observation")
+        return f"<Study of {sizes[0]}, {sizes[1]}; states {listing(self.states)}>"
+
+
+def build(given: Mapping[str, Any], notes: Notes, **options: Any) -> Study:
+    """Check and join the tables, by name, under the options of ``Study.from_tables``, and issue the warnings."""
+    try:
+        priors = json.loads(json.dumps(dict(options.get("priors") or {}), default=lambda value: value.tolist()))
+    except (TypeError, ValueError, AttributeError):
+        raise InputError("priors must be a table of numbers, text and lists.") from None
+    tables, states = joining.join(
+        given, notes=notes, **{key: options.get(key) for key in ("states", "recode", "columns")}
+    )
+    initial, drift = ("1" if options.get(key) in (None, "") else options[key] for key in ("initial", "drift"))
+    nearest_year = bool(options.get("nearest_year"))
+    study = Study(tables, states, (initial, drift), nearest_year, priors, reading_notes=tuple(notes.lines))._checked()
+    Notes(list(study.notes)).announce()
+    return study

@@ -1,0 +1,72 @@
+"""A study in words, as ``lattraj check`` prints it."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from lattraj.study import limits
+from lattraj.study.index import Ints
+from lattraj.study.messages import count, listing, printable
+
+if TYPE_CHECKING:
+    from lattraj.study.core import Study
+
+
+def describe(study: "Study") -> str:
+    index = study.index
+    seen = np.bincount(study.cell_state[study.cell_state >= 0], minlength=len(study.states))
+    facts = {
+        "Plots": f"{index.n_plots:,}, placed by {'lon, lat' if study.geographic else 'x_km, y_km'}, "
+        f"up to {study.max_distance:,.1f} km apart",
+        "Subplots": f"{len(index.site_plot):,} ({_span(index.plot_size)} a plot), "
+        f"{count(index.edges.shape[1], 'pair')} of neighbours"
+        if study.has_subplots
+        else "none",
+        "Visits": f"{len(index.visit_plot):,} ({_span(np.diff(index.visit_bounds))} a plot), {_span(index.visit_year)}",
+        "Intervals": f"{len(index.interval_plot):,} of {_span(index.interval_years)} years"
+        if len(index.interval_plot)
+        else "none",
+        "Observations": f"{len(study.observations):,}",
+        "States": ", ".join(f"{state} ({number:,})" for state, number in zip(study.states, seen, strict=True)),
+        "Covariates": _variables(study.sites),
+        "Climate": _variables(study.climate),
+        "Events": _variables(study.events),
+        "Initial": ", ".join(study.initial.columns),
+        "Drift": ", ".join(study.drift.columns),
+        "Memory": f"about {max(0.1, limits.fit_bytes(len(study.cell_state), len(study.states)) / 1e9):.1f} GB "
+        "for the latent draws of a fit",
+    }
+    lines = [_wrap(f"{name:<14}", printable(fact)) for name, fact in facts.items()]
+
+    counts = study.observed_transitions().to_numpy()
+    names = [printable(state) for state in study.states]
+    lines += ["", "Observed transitions, first visit (rows) to last visit (columns)"]
+    lines.append(pd.DataFrame(counts, names, names).to_string())
+    if counts.sum():
+        lines.append(f"{np.trace(counts) / counts.sum():.1%} of {counts.sum():,} unchanged")
+    if study.notes:
+        lines += ["", "Notes", *(_wrap("- ", printable(note)) for note in study.notes)]
+    return "\n".join(lines)
+
+
+def _wrap(head: str, text: str) -> str:
+    return textwrap.fill(text, 120, initial_indent=head, subsequent_indent=" " * len(head), break_on_hyphens=False)
+
+
+def _span(values: Ints) -> str:
+    return str(values.min()) if values.min() == values.max() else f"{values.min()} to {values.max()}"
+
+
+def _variables(table: pd.DataFrame | None) -> str:
+    if table is None or table.empty:
+        return "none"
+    names = [
+        name if pd.api.types.is_numeric_dtype(table[name]) else f"{name} ({table[name].nunique():,} classes)"
+        for name in table.columns
+        if name not in ("plot", "subplot", "year")
+    ]
+    yearly = "year" in table and table["year"].dtype == np.int64
+    years = f"; {count(len(table), 'row')}, {_span(table['year'].to_numpy())}" if yearly else ""
+    return (listing(names, most=30, quote=False) or "none") + years

@@ -1,0 +1,142 @@
+"""A study from its folder, or from one workbook with a sheet for each table."""
+
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from lattraj.errors import InputError
+from lattraj.study import files, limits, reading
+from lattraj.study.core import Study, build
+from lattraj.study.joining import TABLES, column_entries
+from lattraj.study.messages import Notes, listing, nearest, printable, quoted, suggestion
+from lattraj.study.values import column_name
+
+_SETTINGS = {
+    "states": (list, 'a list, as in states = ["Forest", "Other"]'),
+    "initial": (str, 'text, as in initial = "elevation + slope"'),
+    "drift": (str, 'text, as in drift = "diff(temp)"'),
+    "nearest_year": (bool, "true or false"),
+    "encoding": (str, 'text, as in encoding = "cp1250"'),
+    "recode": (dict, "a table, [recode]"),
+    "columns": (dict, "a table, [columns]"),
+    "priors": (dict, "a table, [priors]"),
+}
+_SUFFIXES = (*files.TEXT_SUFFIXES, *files.WORKBOOK_SUFFIXES, *files.PARQUET_SUFFIXES)
+_UNREADABLE = (".xls", ".ods", ".numbers", ".rds", ".rdata", ".gz", ".zip", ".json", ".pkl")
+
+
+def read_study(
+    folder: str | os.PathLike[str],
+    *,
+    initial: str | None = None,
+    drift: str | None = None,
+    states: Sequence[str] | None = None,
+    recode: Mapping[Any, Any] | None = None,
+    columns: Mapping[str, Any] | None = None,
+    nearest_year: bool = False,
+) -> Study:
+    """Read and check a study folder, or a workbook with one sheet a table. Options override its study.toml.
+
+    Parameters
+    ----------
+    initial, drift
+        Right-hand sides, such as ``"slope * beers(aspect)"`` and ``"diff(temp)"``. The default is an intercept alone.
+    states
+        All the states, in the order of the sticks. The default is alphabetical.
+    recode
+        Recorded classes to merge, as ``{"Forest": ["Spruce", "Birch"]}`` or ``{"Spruce": "Forest"}``.
+    columns
+        For each standard column, its name in the files, as ``{"plot": "Site ID"}``.
+    nearest_year
+        Let the nearest year of climate stand in for a missing one, instead of refusing.
+    """
+    path, notes = Path(folder), Notes()
+    try:
+        if not path.exists():
+            raise InputError(f"The study {path} does not exist.")
+        if not path.is_dir() and path.suffix.lower() not in files.WORKBOOK_SUFFIXES:
+            raise InputError(f"{path} is not a study. Give the folder that holds the tables, or an .xlsx workbook.")
+        options = _read_settings(path if path.is_dir() else path.parent, notes)
+        found = _find_tables(path, notes)
+    except OSError as error:
+        raise InputError(f"{error.filename or path} cannot be read: {error.strerror}.") from None
+    passed = {"initial": initial, "drift": drift, "states": states, "recode": recode, "columns": columns}
+    options |= {key: value for key, value in passed.items() if value is not None}
+    options["nearest_year"] = nearest_year or options.get("nearest_year", False)
+    encoding = options.pop("encoding", None)
+    entries = column_entries(options.get("columns", {}))
+    given = {}
+    for name, (file, sheet) in found.items():
+        names = {ours: theirs for scope, ours, theirs in entries if name in scope}
+        given[name] = reading.load(file, names, notes, sheet=sheet, encoding=encoding)
+    return build(given, notes, **options)
+
+
+def _read_settings(folder: Path, notes: Notes) -> dict[str, Any]:
+    path = next((file for file in sorted(folder.iterdir()) if file.name.lower() == "study.toml"), None)
+    if path is None:
+        for file in sorted(folder.iterdir()):
+            if nearest(file.name, ["study.toml"], cutoff=0.82):
+                notes.warn(f"{printable(file.name)} is not read. If it holds the settings, name it study.toml.")
+        return {}
+    files.check_file(path, limits.SETTINGS_BYTES)
+    try:
+        settings = tomllib.loads("\n".join(files.read_text(path, None, notes).splitlines()))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f'study.toml is not valid TOML: {printable(error)}. Text goes in straight quotes (").'
+        ) from None
+    for key, value in settings.items():
+        if key not in _SETTINGS:
+            raise InputError(
+                f"study.toml has the unknown setting {quoted(key)}.{suggestion(key, _SETTINGS)} "
+                f"The settings are {', '.join(_SETTINGS)}."
+            )
+        if not isinstance(value, _SETTINGS[key][0]):
+            raise InputError(f"In study.toml, {key} must be {_SETTINGS[key][1]}.")
+        if isinstance(value, dict) and (astray := [name for name in value if name in _SETTINGS and key != "priors"]):
+            raise InputError(f"In study.toml, {astray[0]} stands under [{key}]. Move it above the first [table].")
+    return settings
+
+
+def _find_tables(path: Path, notes: Notes) -> dict[str, tuple[Path, str | None]]:
+    """The file, and the sheet in it, of each table."""
+    entries = [file for file in sorted(path.iterdir()) if file.name[0] not in ".~"] if path.is_dir() else [path]
+    places: list[tuple[str, Path, str | None]] = []
+    for file in entries:
+        name, suffix = column_name(file.name.partition(".")[0]), file.suffix.lower()
+        if suffix in files.WORKBOOK_SUFFIXES and (name not in TABLES or file == path):
+            try:
+                places += [(column_name(sheet), file, sheet) for sheet in files.sheet_names(file)]
+            except InputError as error:
+                if file == path:
+                    raise
+                notes.warn(str(error))
+        elif suffix in _SUFFIXES:
+            whole = all(part.lower() in _SUFFIXES for part in file.suffixes)  # Windows hides one, so people add two.
+            places.append((name if whole else column_name(file.stem), file, None))
+
+    def title(file: Path, sheet: str | None) -> str:
+        return f"{file.name} (sheet {sheet})" if sheet else file.name
+
+    found: dict[str, tuple[Path, str | None]] = {}
+    for name, file, sheet in places:
+        if name in found:
+            raise InputError(f"Both {title(*found[name])} and {title(file, sheet)} hold the {name}. Remove one.")
+        if name in TABLES:
+            found[name] = file, sheet
+    strays = {name: title(file, sheet) for name, file, sheet in places if name not in TABLES}
+    for name in (name for name in TABLES if name not in found):
+        near = nearest(name, strays, cutoff=0.75)
+        other = [file.name for file in entries if file.name.lower().startswith(name) and file.suffix in _UNREADABLE]
+        if other:
+            raise InputError(f"{other[0]} is in a format that lattraj does not read. Save it as CSV, .xlsx or Parquet.")
+        hint = f" Is it {quoted(strays[near])}? Then name it '{name}'." if near else ""
+        if name in TABLES[:2]:
+            holds = listing([title(file, sheet) for _, file, sheet in places]) or "no tables"
+            raise InputError(f"{path} has no table of {name} ({name}.csv, .xlsx or .parquet); it holds {holds}.{hint}")
+        if near:
+            notes.warn(f"The study has no table of {name}.{hint}")
+    return found

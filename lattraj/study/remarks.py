@@ -1,0 +1,132 @@
+"""What a valid study cannot tell, said before any sampling."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lattraj.study import geometry
+from lattraj.study.design import Design
+from lattraj.study.messages import Notes, count, listing, quoted
+
+if TYPE_CHECKING:
+    from lattraj.study.core import Study
+
+_SAME_PLACE_KM = 0.002
+_FEWEST_CHANGES = 10
+
+
+def redundancy(design: Design) -> str | None:
+    """Name the first column that is constant, or a combination of those before it."""
+    if not len(design.matrix):
+        return None
+    lead = f"In the {design.name} formula {quoted(design.formula)}, "
+    size = np.linalg.norm(design.matrix, axis=0)
+    triangle = np.linalg.qr(design.matrix / np.where(size > 0, size, 1), mode="r")
+    for position, name in enumerate(design.columns):
+        if size[position] == 0:
+            where = "the same at every site" if design.part == "start" else "zero over every interval"
+            return f"{lead}{quoted(name)} is constant ({where}), so the data say nothing of its effect."
+        if position >= len(triangle) or abs(triangle[position, position]) < 1e-7:
+            weights = np.linalg.solve(triangle[:position, :position], triangle[:position, position])
+            others = [design.columns[other] for other in np.flatnonzero(np.abs(weights) > 1e-6)]
+            kind = "constant from year to year and so collinear" if others == ["Intercept"] else "collinear"
+            return f"{lead}{quoted(name)} is {kind} with {listing(others)}: the data cannot tell their effects apart."
+    return None
+
+
+def review(study: "Study") -> Notes:
+    notes = Notes()
+    for check in (_visits, _places, _states, _changes, _events, _climate, _separation):
+        check(study, notes)
+    return notes
+
+
+def _visits(study: "Study", notes: Notes) -> None:
+    index = study.index
+    once = study.plots["plot"][np.diff(index.visit_bounds) == 1]
+    if len(once) == index.n_plots:
+        notes.warn("No plot has two visits, so the data say nothing about change: the drift will follow its prior.")
+    elif len(once):
+        notes.add(f"{count(len(once), 'plot')} visited once, informing the initial state only: {listing(once)}.")
+    if index.n_plots == 1:
+        notes.warn("The study has one plot, so the data say little about the plot effect and nothing about its range.")
+    if unobserved := int((study.cell_state < 0).sum()):
+        notes.add(f"{unobserved:,} of {len(study.cell_state):,} subplot visits are unobserved.")
+    if index.edges.size:
+        split = np.bincount(index.site_plot[np.unique(index.site_part, return_index=True)[1]]) > 1
+        if split.any():
+            notes.add(
+                f"The subplots of {count(split.sum(), 'plot')} are not all connected: "
+                f"{listing(study.plots['plot'][split])}. The subplot effect sums to zero in each connected part."
+            )
+
+
+def _places(study: "Study", notes: Notes) -> None:
+    close = geometry.crowded(study.coordinates, study.geographic, within=_SAME_PLACE_KM)
+    if len(close):
+        (notes.warn if len(close) == len(study.plots) else notes.add)(
+            f"The plots {listing(study.plots['plot'].iloc[close])} each lie within 2 m of another, and will share "
+            "nearly the same plot effect. Check their coordinates."
+        )
+
+
+def _states(study: "Study", notes: Notes) -> None:
+    years = study.observations.groupby("state")["year"].unique()
+    several = study.observations["year"].nunique() > 1
+    for state in study.states:
+        if state not in years.index:
+            notes.add(f"The state {quoted(state)} is declared but never seen. It keeps its place in the order.")
+        elif several and len(years[state]) == 1:
+            notes.add(f"The state {quoted(state)} is seen in one survey only, in {years[state][0]}.")
+
+
+def _changes(study: "Study", notes: Notes) -> None:
+    seen = np.flatnonzero(study.cell_state >= 0)
+    seen = seen[np.argsort(study.index.cell_site[seen], kind="stable")]
+    changes = int(((np.diff(study.index.cell_site[seen]) == 0) & (np.diff(study.cell_state[seen]) != 0)).sum())
+    if len(study.index.interval_plot) and changes < _FEWEST_CHANGES:
+        found = f"Only {count(changes, 'change')} of state" if changes else "No change of state"
+        notes.warn(f"{found} between visits: the data say little about the drift, and the priors will set its scale.")
+
+
+def _events(study: "Study", notes: Notes) -> None:
+    if study.events is None or study.events.empty:
+        return
+    years = study.observations.groupby("plot")["year"]
+    plot, year = study.events["plot"], study.events["year"]
+    outside = (year <= plot.map(years.min())) | (year > plot.map(years.max()))
+    used = "events" in study.drift.homes.values()
+    if outside.any():
+        shown = listing((f"{quoted(p)} in {y}" for p, y in zip(plot[outside], year[outside], strict=True)), quote=False)
+        (notes.warn if used else notes.add)(
+            f"No interval covers {count(outside.sum(), 'event')}, which cannot inform the fit: {shown}. An interval "
+            "runs from the year after one visit to the year of the next, so date an event that followed a visit to "
+            "the year after it."
+        )
+    if not used:
+        notes.add(f"The drift formula does not use the events ({listing(study.events.columns[2:])}).")
+
+
+def _climate(study: "Study", notes: Notes) -> None:
+    borrowed = sorted({*study.initial.borrowed, *study.drift.borrowed})
+    for name in dict.fromkeys(name for name, _ in borrowed):
+        years = listing((year for other, year in borrowed if other == name), quote=False)
+        notes.add(f"Where {quoted(name)} is missing in {years}, the nearest year stands in for it.")
+
+
+def _separation(study: "Study", notes: Notes) -> None:
+    """A covariate with a threshold that one state never crosses, and the others never cross back."""
+    state = study.cell_state[study.index.site_first_cell]
+    matrix, state = study.initial.matrix[state >= 0], state[state >= 0]
+    found: dict[str, list[str]] = {}
+    for code, label in enumerate(study.states):
+        inside, outside = matrix[state == code], matrix[state != code]
+        if len(inside) and len(outside):
+            apart = (inside.max(axis=0) <= outside.min(axis=0)) | (inside.min(axis=0) >= outside.max(axis=0))
+            for column in np.flatnonzero(apart & (np.ptp(matrix, axis=0) > 0)):
+                found.setdefault(study.initial.columns[column], []).append(label)
+    for name, states in found.items():
+        notes.warn(
+            f"{quoted(name)} separates {listing(states)} from the other states at the first visit: the data give the "
+            "sign of its effect, and the prior its size."
+        )

@@ -1,0 +1,138 @@
+"""From the classes that were recorded to the states that are modelled."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from lattraj.errors import InputError
+from lattraj.study import limits
+from lattraj.study.messages import Notes, count, listing, nearest, quoted, suggestion
+from lattraj.study.table import Table
+from lattraj.study.values import MISSING, as_text, label_key, natural_order, number
+
+
+def declared_states(states: Any) -> tuple[str, ...]:
+    if isinstance(states, str | Mapping | set | frozenset) or not isinstance(states, Iterable):
+        raise InputError('states must be a list of names in order, as in ["Forest", "Shrub", "Other"].')
+    names = tuple(map(as_text, states))
+    _check_number(names)
+    seen: dict[str, str] = {}
+    for name in names:
+        if not name:
+            raise InputError("states holds an empty name. Remove it.")
+        if label_key(name) in seen:
+            raise InputError(f"states names one state twice: {listing([seen[label_key(name)], name])}. Remove one.")
+        seen[label_key(name)] = name
+    return names
+
+
+def _check_number(states: tuple[str, ...]) -> None:
+    if len(states) > limits.STATES:
+        raise InputError(
+            f"The study has {len(states):,} states ({listing(states, most=5)}), and the limit is {limits.STATES}. "
+            "Check that the state column holds classes, and merge them with [recode] in study.toml."
+        )
+    if len(states) < 2:
+        raise InputError(
+            f"A study needs at least two states, and this one has {listing(states) or 'none'}. "
+            "List the others under `states` in study.toml."
+        )
+
+
+def merge_spellings(text: pd.Series, what: str, notes: Notes, preferred: Iterable[str] = ()) -> pd.Series:
+    """Give labels that differ only in case or spacing one spelling: the preferred one, or else the commonest."""
+    counts = text.value_counts()
+    chosen = {label_key(name): name for name in preferred}
+    for name, _ in sorted(counts.items(), key=lambda item: (-item[1], item[0])):
+        chosen.setdefault(label_key(name), name)
+    changes = {name: chosen[label_key(name)] for name in sorted(counts.index) if chosen[label_key(name)] != name}
+    if not changes:
+        return text
+    pairs = listing((f"{quoted(old)} as {quoted(new)}" for old, new in changes.items()), quote=False)
+    notes.add(f"{what}: merged labels that differ only in case or spacing, reading {pairs}.")
+    return text.map(changes).fillna(text).astype(text.dtype)
+
+
+def _recoding(recode: Any) -> dict[str, str]:
+    """class -> state, from entries ``class = "state"`` or ``state = ["class", ...]``."""
+    if not isinstance(recode, Mapping):
+        raise InputError('recode must be a table of entries such as Forest = ["Spruce", "Birch"].')
+    result: dict[str, str] = {}
+    targets: dict[str, str] = {}
+    for key, value in recode.items():
+        if isinstance(value, Mapping):
+            raise InputError(f"[recode] cannot use the entry {quoted(key)}. Put a name that holds a dot in quotes.")
+        for old, new in [(item, key) for item in value] if pd.api.types.is_list_like(value) else [(key, value)]:
+            old, new = as_text(old), as_text(new)
+            if targets.setdefault(label_key(old), new) != new:
+                raise InputError(f"[recode] sends {quoted(old)} to both {listing([targets[label_key(old)], new])}.")
+            result[old] = new
+    return result
+
+
+def assign_states(table: Table, states: Any, recode: Any, notes: Notes) -> tuple[Table, tuple[str, ...]]:
+    """The observations that have a state, recoded, and the states in order."""
+    declared = () if states is None else declared_states(states)
+    recoding = _recoding({} if recode is None else recode)
+    text = table.frame["state"]
+    named = {label_key(name) for name in (*declared, *recoding)}
+    absent = [name for name in text.unique() if name.casefold() in MISSING and label_key(name) not in named]
+    text = text.mask(text.isin(absent), "")
+    if recoding:
+        text = _recode(merge_spellings(text, table.source, notes, recoding), recoding, declared, notes)
+    text = merge_spellings(text, table.source, notes, declared)
+    if (missing := text == "").any():
+        spelt = f" (empty or {listing(sorted(filter(None, absent)))})" if any(absent) else ""
+        notes.add(
+            f"{table.at(missing)}: {count(missing.sum(), 'observation')} without a state{spelt}, left unobserved."
+        )
+    if missing.all():
+        raise InputError(f"{table.source} holds no observation with a state.")
+    seen = natural_order(text[~missing].unique())
+    if declared and (unknown := [name for name in seen if name not in declared]):
+        raise InputError(
+            f"{table.at(text.isin(unknown))}: the state {listing(unknown)} is not among the declared states "
+            f"({listing(declared, most=20)}).{suggestion(unknown[0], [*declared, *recoding])} "
+            "Mend it, add it to `states`, or map it under [recode]."
+        )
+    if not declared:
+        _check_number(tuple(seen))
+        _warn_of_slips(text[~missing], table.source, notes)
+    return table.holding(table.frame.assign(state=text)[~missing.to_numpy()]), declared or tuple(seen)
+
+
+def _recode(text: pd.Series, recoding: dict[str, str], declared: tuple[str, ...], notes: Notes) -> pd.Series:
+    by_key = {label_key(old): new for old, new in recoding.items()}
+    seen = {label_key(name): name for name in sorted(text.unique()) if name}
+    targets = {label_key(name) for name in (*recoding.values(), *declared)}
+    kept = [name for key, name in seen.items() if key not in by_key and key not in targets]
+    unused = [old for old in recoding if label_key(old) not in seen]
+    for old in unused:
+        if near := nearest(old, kept[:200], cutoff=0.85):
+            raise InputError(
+                f"[recode] names {quoted(old)}, which is never observed, and leaves out {quoted(near)}, which is. "
+                f"Did you mean {quoted(near)}? If they differ, list both."
+            )
+    if unused:
+        notes.add(f"[recode] names classes that are never observed: {listing(unused)}.")
+    if kept and not declared:
+        notes.add(f"Classes that [recode] leaves out stay states of their own: {listing(kept)}.")
+    return text.map({name: by_key.get(label_key(name), name) for name in text.unique()}).astype(str)
+
+
+def _warn_of_slips(text: pd.Series, source: str, notes: Notes) -> None:
+    """Without declared states, a fill value or a misspelling would pass for a state."""
+    counts = text.value_counts().sort_index()
+    for name, times in counts.items():
+        value = number(name)
+        if name in ("?", "-", "--") or (value is not None and (value <= -99 or value in (9999, 65535))):
+            notes.warn(
+                f"{source}: the state {quoted(name)} looks like a fill value. If it means no data, "
+                f'put "{name}" = "" under [recode] in study.toml.'
+            )
+        elif value is None and (near := nearest(name, counts.index[counts >= 10 * times], cutoff=0.8)):
+            notes.warn(
+                f"{source}: the state {quoted(name)} occurs {count(times, 'time')} and may be a misspelling of "
+                f"{quoted(near)}. Mend it, or list both under `states` in study.toml."
+            )

@@ -1,0 +1,109 @@
+"""A study as plain arrays and JSON text, which NetCDF can hold and which runs nothing when it is read."""
+
+import hashlib
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from lattraj.errors import InputError
+from lattraj.study.joining import Tables
+
+if TYPE_CHECKING:
+    from lattraj.study.core import Study
+
+FORMAT = 1
+_FRAMES = ("observations", "plots", "sites", "climate", "events")
+
+
+def _settings(study: "Study") -> dict[str, Any]:
+    return {
+        "states": study.states,
+        "formulas": study.formulas,
+        "nearest_year": study.nearest_year,
+        "priors": study.priors,
+        "classes": study.classes,
+    }
+
+
+def _frames(study: "Study") -> dict[str, pd.DataFrame]:
+    return {name: frame for name in _FRAMES if (frame := getattr(study, name)) is not None}
+
+
+def _encode(column: pd.Series) -> tuple[np.ndarray, list[str] | None]:
+    """Numbers as they are; text as positions in a list of labels, with -1 for a missing one."""
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(), None
+    codes, labels = pd.factorize(column)
+    return codes.astype(np.int32), list(labels)
+
+
+def fingerprint(study: "Study") -> str:
+    digest = hashlib.sha256(json.dumps(_settings(study), sort_keys=True).encode())
+    digest.update(study.index.edges.astype("<i8").tobytes())
+    for table, frame in _frames(study).items():
+        for name in sorted(frame.columns):
+            values, labels = _encode(frame[name])
+            digest.update(json.dumps([table, name, labels]).encode())
+            digest.update(np.where(np.isnan(values), np.nan, values + 0.0).astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def to_datatree(study: "Study") -> xr.DataTree:
+    """One group a table. Users' column names need not be valid in NetCDF, so they are attributes."""
+    attrs = {"study_format": FORMAT, "settings": json.dumps(_settings(study)), "notes": json.dumps(study.reading_notes)}
+    groups = {"/": xr.Dataset({"edges": (("edge_end", "edge"), study.index.edges)}, attrs=attrs)}
+    for table, frame in _frames(study).items():
+        group = groups[table] = xr.Dataset(attrs={"columns": json.dumps(list(frame.columns))})
+        for position, name in enumerate(frame.columns):
+            values, labels = _encode(frame[name])
+            group[f"column_{position}"] = (f"{table}_row", values)
+            if labels:
+                group[f"labels_{position}"] = (f"{table}_label_{position}", np.array(labels, dtype=object))
+    for design in (study.initial, study.drift):
+        axis = f"{design.name}_column"
+        moments = {"centre": (axis, design.centre), "scale": (axis, design.scale)}
+        groups[design.name] = xr.Dataset(moments, {axis: list(design.columns)}, {"formula": design.formula})
+    return xr.DataTree.from_dict(groups)
+
+
+def _decode(group: Any) -> pd.DataFrame:
+    columns = {}
+    for position, name in enumerate(json.loads(group.attrs["columns"])):
+        values = group[f"column_{position}"].to_numpy()
+        if values.dtype == np.int32:
+            labels = list(group[f"labels_{position}"].to_numpy()) if f"labels_{position}" in group else []
+            text = pd.Series(np.array([*labels, ""], dtype=object)[values]).astype(str)
+            columns[name] = text.mask(values < 0)
+        else:
+            columns[name] = pd.Series(values)
+    return pd.DataFrame(columns)
+
+
+def from_datatree(cls: "type[Study]", tree: xr.DataTree) -> "Study":
+    """Rebuild the study, and check that its formulas give the transforms that were saved."""
+    try:
+        if int(tree.attrs["study_format"]) > FORMAT:
+            raise InputError("The study was saved by a newer version of lattraj. Upgrade lattraj to read it.")
+        settings = json.loads(tree.attrs["settings"])
+        frames: dict[str, Any] = {name: _decode(tree[name]) if name in tree.children else None for name in _FRAMES}
+        study = cls(
+            Tables(**frames, edges=tree["edges"].to_numpy().astype(np.int64)),
+            states=tuple(settings["states"]),
+            formulas=tuple(settings["formulas"]),
+            nearest_year=settings["nearest_year"],
+            priors=settings["priors"],
+            classes=settings["classes"],
+            reading_notes=tuple(json.loads(tree.attrs["notes"])),
+        )
+        for design in (study.initial, study.drift):
+            saved = tree[design.name]
+            np.testing.assert_allclose(saved["scale"], design.scale, rtol=1e-9)
+            np.testing.assert_allclose((saved["centre"] - design.centre) / design.scale, 0, atol=1e-6)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, AssertionError) as error:
+        raise InputError(f"The saved study is incomplete or damaged ({type(error).__name__}).") from error
+    return study

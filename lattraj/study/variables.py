@@ -1,0 +1,152 @@
+"""The value of a formula's variable at a site in a year, from whichever table holds it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from lattraj.errors import InputError
+from lattraj.study.index import Ints
+from lattraj.study.messages import listing, quoted, suggestion
+from lattraj.study.values import column_name, fill_values, labels
+
+NO_EVENT = "none"
+"""The class of a text variable of the events table in a year without a row."""
+_STRIDE = 1 << 32
+"""A plot and a year make the single sortable key plot * _STRIDE + year."""
+
+
+def find_homes(
+    names: tuple[str, ...], sites: pd.DataFrame, climate: pd.DataFrame | None, events: pd.DataFrame | None
+) -> dict[str, str]:
+    """For each variable, where it comes from: "sites", "climate", "events" or "year"."""
+    offered = {"year": ["year"], "sites": list(sites.columns)}
+    for home, table in (("climate", climate), ("events", events)):
+        offered[home] = [] if table is None else [name for name in table.columns if name not in ("plot", "year")]
+    homes = {}
+    for name in names:
+        found = [home for home, columns in offered.items() if name in columns]
+        if not found:
+            choices = [column for columns in offered.values() for column in columns]
+            raise InputError(
+                f"No table has the column {quoted(name)}.{suggestion(name, choices)} "
+                f"Formulas can use {listing(choices, most=25)}."
+            )
+        if len(found) > 1:
+            places = " and ".join(found).replace("sites", "plots or subplots").replace("year", "the calendar")
+            raise InputError(f"{quoted(name)} is ambiguous: it is in both {places}. Rename one of the columns.")
+        homes[name] = found[0]
+    return homes
+
+
+def standard_names(table: pd.DataFrame) -> pd.DataFrame:
+    return table.rename(columns=column_name)
+
+
+@dataclass(eq=False)
+class Variables:
+    """Looks variables up for arrays of sites (rows of ``sites``) and years, and refuses gaps."""
+
+    homes: Mapping[str, str]
+    sites: pd.DataFrame
+    climate: pd.DataFrame | None = None
+    events: pd.DataFrame | None = None
+    nearest_until: int | None = None
+    """Up to this year, the nearest year with a value stands in for a missing one."""
+    borrowed: set[tuple[str, int]] = field(default_factory=set)
+    """The variables and years for which one did."""
+
+    def __post_init__(self) -> None:
+        names = labels(self.sites["plot"]) if "plot" in self.sites else pd.Series(np.arange(len(self.sites)) + 1)
+        self.site_plot, self.plot_names = pd.factorize(names)
+        self._series: dict[str, tuple[Ints, NDArray[Any]]] = {}
+
+    def plots(self, site: Ints) -> str:
+        """Words for the places that a message is about."""
+        names = self.plot_names[np.unique(self.site_plot[site])]
+        return f"{'plot' if 'plot' in self.sites else 'place'}{'s' if len(names) > 1 else ''} {listing(names)}"
+
+    def get(self, name: str, site: Ints, year: Ints) -> NDArray[Any]:
+        """(row,): floats, or objects for text."""
+        home = self.homes[name]
+        if home == "year":
+            return year.astype(float)
+        if home == "sites":
+            column = _array(self._column(self.sites, name, "the places"))
+            result = column[site]
+        else:
+            column, result = self._yearly(name, home, site, year)
+        if (missing := pd.isna(result)).any():
+            raise InputError(
+                f"{quoted(name)} is missing for {self.plots(site[missing])}. "
+                "Fill it in, or leave the column out of the formula."
+            )
+        if column.dtype != object and (filled := np.isin(result, column[fill_values(column)])).any():
+            raise InputError(
+                f"{quoted(name)} holds {result[filled][0]:g} for {self.plots(site[filled])}, which looks like a fill "
+                "value for missing data. Give the real value, or leave the column out of the formula."
+            )
+        return result
+
+    @staticmethod
+    def _column(table: pd.DataFrame | None, name: str, what: str) -> pd.Series:
+        if table is None or name not in table:
+            near = "" if table is None else suggestion(name, table.columns).replace("Did you mean", "Is it")
+            raise InputError(f"The formula needs the column {quoted(name)} in the table of {what}.{near}")
+        return table[name]
+
+    def _sorted_series(self, name: str, home: str) -> tuple[Ints, NDArray[Any]]:
+        if name not in self._series:
+            table = getattr(self, home)
+            column = _array(self._column(table, name, home))
+            keys = self._column(table, "year", home).to_numpy(dtype=np.int64)
+            kept = ~pd.isna(column) if home == "climate" else np.ones(len(column), dtype=bool)
+            if "plot" in table:
+                self._column(self.sites, "plot", "the places")
+                plot = self.plot_names.get_indexer(labels(table["plot"]))
+                keys, kept = plot * _STRIDE + keys, kept & (plot >= 0)
+            order = np.flatnonzero(kept)[np.argsort(keys[kept], kind="stable")]
+            if (twice := np.diff(keys[order]) == 0).any():
+                year = table["year"].iloc[order[1:][twice][0]]
+                raise InputError(f"The table of {home} has two rows for one plot in {year}. Keep one.")
+            self._series[name] = keys[order], column[order]
+        return self._series[name]
+
+    def _yearly(self, name: str, home: str, site: Ints, year: Ints) -> tuple[NDArray[Any], NDArray[Any]]:
+        keys, column = self._sorted_series(name, home)
+        wanted = year + (self.site_plot[site] * _STRIDE if "plot" in getattr(self, home) else 0)
+        padded = np.concatenate([[-_STRIDE], keys, [np.iinfo(np.int64).max // 2]])
+        after = np.searchsorted(padded, wanted)
+        position = np.where(wanted - padded[after - 1] <= padded[after] - wanted, after - 1, after)
+        gap = np.abs(padded[position] - wanted)
+        if home == "events":
+            result = np.full(len(site), NO_EVENT if column.dtype == object else 0.0, dtype=column.dtype)
+            result[gap == 0] = column[position[gap == 0] - 1]
+            return column, result
+        if (absent := gap > _STRIDE // 2).any():
+            raise InputError(f"The climate table has no {quoted(name)} at all for {self.plots(site[absent])}. Add it.")
+        missing = gap > 0
+        if self.nearest_until is not None:
+            self.borrowed.update((name, int(each)) for each in np.unique(year[missing]))
+            missing &= year > self.nearest_until
+        if missing.any():
+            raise InputError(
+                f"The climate table has no {quoted(name)} in {listing(np.unique(year[missing]), quote=False)} for "
+                f"{self.plots(site[missing])}. In the drift, diff({name}) needs the years of the visits, and other "
+                "terms need every year between them. Add the years"
+                + (
+                    "."
+                    if self.nearest_until
+                    else ", or use the nearest (--nearest-year, or nearest_year in study.toml)."
+                )
+            )
+        return column, column[position - 1]
+
+
+def _array(column: pd.Series) -> NDArray[Any]:
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return column.to_numpy(dtype=object)
