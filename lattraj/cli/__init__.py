@@ -5,6 +5,9 @@ from typing import Any
 
 import click
 
+from lattraj.cli.check import check
+from lattraj.cli.fit import demo, fit, model
+from lattraj.cli.simulate import simulate
 from lattraj.cli.terminal import printable
 from lattraj.errors import InputError, LattrajWarning
 
@@ -50,3 +53,10 @@ class _Commands(click.Group):
 @click.version_option(package_name="lattraj")
 def main() -> None:
     """Bayesian latent trajectory models of land-cover and vegetation change."""
+
+
+main.add_command(check)
+main.add_command(demo)
+main.add_command(fit)
+main.add_command(model)
+main.add_command(simulate)

@@ -202,7 +202,7 @@ class Design:
             moving = tuple(factor for factor in term if self._reads(factor, "climate", "events", "year"))
             fixed = tuple(factor for factor in term if factor not in moving)
             if not moving:
-                total = (end - start).reshape(-1, *(1,) * len(term))
+                total = (end - start).astype(float).reshape(-1, *(1,) * len(term))
             else:
                 *spans, row_span = self._distinct(moving, data, site, start, end)
                 total = self._moving_sums(term, moving, data, *spans)[row_span]

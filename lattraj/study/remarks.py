@@ -56,7 +56,7 @@ def _visits(study: "Study", notes: Notes) -> None:
         split = np.bincount(index.site_plot[np.unique(index.site_part, return_index=True)[1]]) > 1
         if split.any():
             notes.add(
-                f"The subplots of {count(split.sum(), 'plot')} are not all connected: "
+                f"The subplots of {count(int(split.sum()), 'plot')} are not all connected: "
                 f"{listing(study.plots['plot'][split])}. The subplot effect sums to zero in each connected part."
             )
 
