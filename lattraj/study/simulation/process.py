@@ -1,0 +1,72 @@
+"""The model run forwards a year at a time. It shares no code with the PyMC model, so each can test the other."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import cholesky, eigh
+
+from lattraj.study.simulation.parameters import Parameters
+from lattraj.study.simulation.survey import Floats, Survey
+
+
+@dataclass(frozen=True)
+class Paths:
+    """The latent values at the visits, each (stick, plot, visit, subplot). Effects are sums since the first visit."""
+
+    eta: Floats
+    zeta: Floats
+    xi: Floats
+    epsilon: Floats
+
+
+def walk(
+    survey: Survey,
+    initial: Mapping[str, Floats],
+    drift: Mapping[str, Floats],
+    true: Parameters,
+    distances: Floats,
+    rng: np.random.Generator,
+) -> Paths:
+    """Draw eta[first] = h·alpha + zeta, then eta[t] = eta[t-1] + x[t]·beta + xi[t] + epsilon[t] for each later year.
+
+    xi[t] ~ N(0, sigma_xi² exp(-D / phi)) over plots, and epsilon[t] ~ N(0, sigma_epsilon² pinv(R - W)) within each.
+    ``distances`` is D (plot, plot) in km, and is overwritten.
+    """
+    sticks, (plots, visits), subplots = len(true.alpha), survey.visit_years.shape, len(survey.adjacency)
+    distances /= -true.phi
+    np.exp(distances, out=distances)
+    distances.flat[:: plots + 1] += 1e-10
+    plot_root = true.sigma_xi * cholesky(distances.T, overwrite_a=True, check_finite=False)
+    subplot_root = true.sigma_epsilon * _pseudo_inverse_root(np.diag(survey.adjacency.sum(axis=1)) - survey.adjacency)
+    x = np.stack(list(drift.values()))
+
+    zeta = rng.normal(0, true.sigma_zeta, (sticks, plots, subplots))
+    eta = (true.alpha @ np.stack(list(initial.values())))[:, :, None] + zeta
+    xi, epsilon = np.zeros((sticks, plots, 1)), np.zeros_like(eta)
+    kept = np.empty((3, sticks, plots, visits, subplots))
+    for position, year in enumerate(survey.years):
+        running = (survey.visit_years[:, :1] < year).astype(float)
+        plot_step = running * (rng.standard_normal((sticks, plots)) @ plot_root)[:, :, None]
+        subplot_step = running * (rng.standard_normal(eta.shape) @ subplot_root)
+        eta += running * (true.beta @ x[:, :, position])[:, :, None] + plot_step + subplot_step
+        xi += plot_step
+        epsilon += subplot_step
+        plot, visit = np.nonzero(survey.visit_years == year)
+        for store, values in zip(kept, (eta, xi, epsilon), strict=True):
+            store[:, plot, visit] = values[:, plot]
+    return Paths(kept[0], np.broadcast_to(zeta[:, :, None], kept[0].shape), kept[1], kept[2])
+
+
+def break_sticks(eta: Floats, rng: np.random.Generator) -> NDArray[np.int64]:
+    """The state for eta (stick, ...): the first stick where eta plus logistic noise is positive, else the last."""
+    broken = eta + rng.logistic(size=eta.shape) > 0
+    return np.where(broken.any(axis=0), broken.argmax(axis=0), len(eta))
+
+
+def _pseudo_inverse_root(precision: Floats) -> Floats:
+    """The symmetric root of pinv(precision). Unlike the eigenvectors it is unique, so seeds carry across machines."""
+    values, vectors = eigh(precision)
+    positive = values > 1e-9
+    return (vectors[:, positive] / np.sqrt(values[positive])) @ vectors[:, positive].T

@@ -1,0 +1,210 @@
+"""From the options of a design to a study and its true parameters."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from lattraj.errors import InputError
+from lattraj.study import Study, limits
+from lattraj.study.exporting import write_folder
+from lattraj.study.geometry import distances
+from lattraj.study.simulation.parameters import (
+    SHARES,
+    STATES,
+    Parameters,
+    drift_columns,
+    initial_columns,
+    true_parameters,
+)
+from lattraj.study.simulation.process import Paths, break_sticks, walk
+from lattraj.study.simulation.survey import Floats, Survey, labels, make_survey
+
+MAX_PLOTS = 15_000
+SIZES = {"hexagon": (3, 20), "square": (6, 40), None: (1, 1)}
+"""The default and the largest size of each layout."""
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A simulated study and the values that made it.
+
+    ``truth`` holds, under the posterior's names, those that the study has of alpha (stick, initial_term), beta (stick,
+    drift_term), sigma_zeta, sigma_xi, sigma_epsilon, phi, eta (stick, cell), zeta (stick, site), xi (stick, interval)
+    and epsilon (stick, step).
+    """
+
+    study: Study
+    truth: xr.Dataset
+    _tables: Mapping[str, pd.DataFrame] = field(repr=False)
+    _settings: Mapping[str, Any] = field(repr=False)
+
+    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the study folder, with the true values in truth.nc and the parameters among them in truth.csv."""
+        rows = []
+        for name in self.truth.data_vars:
+            if name in ("alpha", "beta"):
+                rows += [(name, *key, value) for key, value in self.truth[name].to_series().items()]
+            elif not self.truth[name].ndim:
+                rows.append((name, "", "", float(self.truth[name])))
+        table = pd.DataFrame(rows, columns=["parameter", "stick", "term", "value"])
+        extra = {
+            "truth.nc": bytes(self.truth.to_netcdf(engine="h5netcdf")),
+            "truth.csv": table.to_csv(index=False, lineterminator="\n").encode(),
+        }
+        return write_folder(folder, self._tables, self._settings, overwrite=overwrite, extra=extra)
+
+
+def simulate(
+    *,
+    plots: int = 200,
+    seed: int = 0,
+    states: int = 5,
+    shares: Sequence[float] | None = None,
+    layout: Literal["hexagon", "square"] | None = "hexagon",
+    size: int | None = None,
+    visits: int = 2,
+    span: int | None = None,
+    missing: float = 0.0,
+    parameters: Mapping[str, Any] | None = None,
+) -> Simulation:
+    """Simulate a study. The defaults give the paper's design, calibrated to its Table 1.
+
+    Args:
+        plots: The number of plots, on a grid over one region of northern Alaska.
+        seed: Decides the random effects, the states and what is missing. The design and the parameters stay the same.
+        states: The number of states. Five have the paper's names.
+        shares: The expected share of each state at the first visit. Default: Table 1 for five states, else equal.
+        layout: The shape of the subplots, or None for plots without any.
+        size: Rings around the central hexagon (default 3: 37 subplots), or the side of the square (default 6).
+        visits: Visits to each plot.
+        span: Years from the earliest to the latest possible visit. Each plot has its own irregular years;
+            ``visits - 1`` makes them yearly. Default: first visits in 1977-85 and last in 2008-10, or yearly visits
+            if there are more than 24.
+        missing: The chance that an observation is left out. Each plot keeps at least one at its first visit.
+        parameters: True values in place of the defaults: numbers for sigma_zeta, sigma_xi, sigma_epsilon and phi; for
+            alpha and beta a number, a (stick, term) array, or a mapping from terms to their values on the sticks.
+    """
+    size = _check_design(plots, seed, states, layout, size, visits, span, missing)
+    names = STATES if states == len(STATES) else tuple(labels("State ", states))
+    survey = make_survey(plots, layout, size, visits, span)
+    initial, drift = initial_columns(survey), drift_columns(survey)
+    true = true_parameters(initial, drift, _shares(shares, states), parameters or {})
+
+    path_rng, state_rng, missing_rng = np.random.default_rng(seed).spawn(3)
+    places = survey.plots[["lon", "lat"]].to_numpy()
+    paths = walk(survey, initial, drift, true, distances(places, places, True), path_rng)
+    drawn = break_sticks(paths.eta, state_rng)
+    seen = missing_rng.random(drawn.shape) >= missing
+    unseen = np.flatnonzero(~seen[:, 0].any(axis=1))
+    seen[unseen, 0, missing_rng.integers(drawn.shape[2], size=len(unseen))] = True
+
+    tables = {"observations": _observations(survey, np.array(names)[drawn], seen), "plots": survey.plots}
+    tables["climate"] = survey.climate()
+    if survey.subplots is not None:
+        tables["subplots"] = survey.subplots
+    settings: dict[str, Any] = {"states": list(names), "initial": _formula(initial), "drift": _formula(drift)}
+    study = Study.from_tables(**tables, **settings)
+    truth = _truth(study, survey, paths, true, list(initial), list(drift))
+    return Simulation(
+        study, truth.assign_attrs(title="True values of a simulated study", seed=str(seed)), tables, settings
+    )
+
+
+def _formula(columns: Mapping[str, Floats]) -> str:
+    if "slope:beers(aspect)" in columns:
+        return "temp + slope * beers(aspect) + elevation"
+    return " + ".join(list(columns)[1:]) or "1"
+
+
+def _observations(survey: Survey, states: NDArray[np.str_], seen: NDArray[np.bool_]) -> pd.DataFrame:
+    plot, visit, subplot = np.nonzero(seen)
+    table = pd.DataFrame(
+        {"plot": survey.plots["plot"].to_numpy()[plot], "year": survey.visit_years[plot, visit], "state": states[seen]}
+    )
+    if survey.subplots is not None:
+        table.insert(1, "subplot", survey.subplots["subplot"].to_numpy()[subplot])
+    return table
+
+
+def _truth(
+    study: Study, survey: Survey, paths: Paths, true: Parameters, initial: list[str], drift: list[str]
+) -> xr.Dataset:
+    """The true values on the study's own axes, which skip any visit that is wholly missing."""
+    index = study.index
+    plot = pd.Index(survey.plots["plot"]).get_indexer(study.plots["plot"])[index.visit_plot]
+    visit = (survey.visit_years[plot] < index.visit_year[:, None]).sum(axis=1)
+    subplot = np.zeros_like(index.site_plot)
+    if survey.subplots is not None:
+        subplot = pd.Index(survey.subplots["subplot"]).get_indexer(study.sites["subplot"])
+    cells = (slice(None), plot[index.cell_visit], visit[index.cell_visit], subplot[index.cell_site])
+
+    values: dict[str, Any] = {
+        "alpha": (("stick", "initial_term"), true.alpha[:, [initial.index(term) for term in study.initial.columns]]),
+        "sigma_zeta": true.sigma_zeta,
+        "eta": (("stick", "cell"), paths.eta[cells]),
+        "zeta": (("stick", "site"), paths.zeta[cells][:, index.site_first_cell]),
+    }
+    if index.step_cell.size:
+        values["beta"] = (("stick", "drift_term"), true.beta[:, [drift.index(term) for term in study.drift.columns]])
+        values["sigma_xi"] = true.sigma_xi
+        values["xi"] = (("stick", "interval"), np.diff(paths.xi[:, plot, visit, 0])[:, index.interval_visit - 1])
+        if index.n_plots > 1:
+            values["phi"] = true.phi
+        if index.edges.size:
+            total = paths.epsilon[cells]
+            before = index.step_cell - index.plot_size[index.site_plot[index.step_site]]
+            values["sigma_epsilon"] = true.sigma_epsilon
+            values["epsilon"] = (("stick", "step"), total[:, index.step_cell] - total[:, before])
+    truth = xr.Dataset(values)
+    return truth.assign_coords({name: list(study.coords[str(name)]) for name in truth.dims})
+
+
+def _shares(shares: Sequence[float] | None, states: int) -> Floats:
+    if shares is None:
+        return SHARES if states == len(STATES) else np.full(states, 1 / states)
+    values = np.asarray(shares, dtype=float)
+    if values.shape != (states,) or not (values >= 0).all() or not abs(values.sum() - 1) < 1e-6:
+        raise InputError(f"shares must be {states} numbers, one for each state, that are 0 or more and sum to 1.")
+    return values
+
+
+def _check_design(
+    plots: int,
+    seed: int,
+    states: int,
+    layout: str | None,
+    size: int | None,
+    visits: int,
+    span: int | None,
+    missing: float,
+) -> int:
+    """Refuse a design that is impossible or too large before anything is allocated. Returns the layout's size."""
+    if layout not in SIZES:
+        raise InputError(f"There is no layout {layout!r}. Choose 'hexagon', 'square' or None.")
+    if layout is None and size is not None:
+        raise InputError("size is the size of the subplot layout, and these plots have none. Leave it out.")
+    size = SIZES[layout][0] if size is None else size
+    _check_count("plots", plots, 1, MAX_PLOTS)
+    _check_count("seed", seed, 0, 2**128)
+    _check_count("states", states, 2, limits.STATES)
+    _check_count("size", size, 1, SIZES[layout][1])
+    _check_count("visits", visits, 1, limits.YEAR_SPAN + 1)
+    if span is not None:
+        _check_count("span", span, visits - 1, limits.YEAR_SPAN)
+    if not 0 <= missing < 1:
+        raise InputError(f"missing is a share, from 0 up to but not including 1, not {missing!r}.")
+    subplots = 3 * size * (size + 1) + 1 if layout == "hexagon" else size**2
+    limits.check_size(int(plots) * int(visits) * int(subplots), int(states))
+    return size
+
+
+def _check_count(name: str, value: Any, low: int, high: int) -> None:
+    if not isinstance(value, int | np.integer) or not low <= value <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
