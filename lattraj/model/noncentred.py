@@ -1,0 +1,61 @@
+"""The same model in the coordinates that suit NUTS."""
+
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pymc.model.transform.conditioning import change_value_transforms
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+
+from lattraj.model.graphs import parents
+
+
+class Standardise(Transform):
+    """x = mean + sd * z, for a Normal."""
+
+    name = "standard"
+    ndim_supp = 0
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return (value - inputs[-2]) / inputs[-1]
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return inputs[-2] + inputs[-1] * value
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return pt.log(inputs[-1]) + value.zeros_like()
+
+
+class Whiten(Transform):
+    """x = mean + cholesky(covariance) z, for a MvNormal."""
+
+    name = "white"
+    ndim_supp = 1
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return pt.linalg.solve_triangular(_root(inputs), value - inputs[-2], lower=True, b_ndim=1)
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return inputs[-2] + (_root(inputs) @ value[..., None])[..., 0]
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return pt.log(pt.diagonal(_root(inputs), axis1=-2, axis2=-1)).sum(axis=-1) + value[..., 0].zeros_like()
+
+
+def _root(inputs: tuple[Any, ...]) -> TensorVariable:
+    return pt.linalg.cholesky(inputs[-1], lower=True)
+
+
+def noncentred(model: pm.Model) -> pm.Model:
+    """A copy in which every Gaussian with a random scale is sampled as standard normals. The posterior is the same."""
+    transforms = {
+        rv: transform()
+        for rv in model.free_RVs
+        for kind, transform in ((NormalRV, Standardise), (MvNormalRV, Whiten))
+        if isinstance(rv.owner.op, kind)
+        and model.rvs_to_transforms[rv] is None
+        and (kind is MvNormalRV or parents(model, rv.owner.inputs))
+    }
+    return change_value_transforms(model, transforms)
