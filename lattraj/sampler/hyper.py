@@ -1,0 +1,153 @@
+"""The hyperparameters: one compiled function of the model's own priors, and Metropolis moves on its input."""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from lattraj.model.graphs import Point, parents
+from lattraj.sampler.division import Division
+from lattraj.sampler.kernels.random import Stream, normal, normals, uniform
+from lattraj.sampler.kernels.simd import Floats
+from lattraj.study.index import Ints
+
+
+class Gaussian(Protocol):
+    """A term whose prior is set by the part ``slot`` of the parameter vector."""
+
+    slot: slice
+
+    def log_prior(self, parameters: Floats) -> float: ...
+
+
+class Walk:
+    """A random-walk proposal whose shape is tuned by robust adaptive Metropolis (Vihola 2012) to accept 30%.
+
+    Steps have nearly constant length, which wastes none on standing still (Yang and Rodríguez 2013).
+    """
+
+    def __init__(self, directions: Floats, size: float = 0.1) -> None:
+        self.directions = directions
+        """(hyperparameter, direction)"""
+        self.root = size * np.eye(directions.shape[1])
+        self.count = 0
+        self._unit = np.zeros(directions.shape[1])
+
+    def propose(self, stream: Stream) -> Floats:
+        """A step, as a multiple of each direction."""
+        unit = normals(stream, len(self.root))
+        self._unit = unit / math.sqrt(unit @ unit)
+        return self.root @ self._unit * (0.95 + 0.31 * normal(stream))
+
+    def adapt(self, acceptance: float) -> None:
+        self.count += 1
+        rate = min(1.0, 3 * len(self.root) * self.count**-0.6)
+        stretch = math.sqrt(1 + rate * (acceptance - 0.3)) - 1
+        self.root = self.root + stretch * np.outer(self.root @ self._unit, self._unit)
+
+
+class Hyper:
+    """The unconstrained hyperparameters ``position``, and the vector ``parameters`` that the model makes of them.
+
+    parameters[0] is their log prior. Terms reserve the rest with `reserve`, before `compile`.
+    """
+
+    def __init__(self, division: Division) -> None:
+        self._division = division
+        self._expressions: list[Variable] = []
+        self.filled = 1
+        self.terms: list[Gaussian] = []
+        self.walks: dict[str, Walk] = {}
+        self.tuning = False
+        self.tried = self.accepted = 0
+
+    def reserve(self, expression: Variable, size: int) -> slice:
+        """Have an expression of the random variables computed, flat and broadcast to this size."""
+        self._expressions.append(pt.broadcast_to(pt.as_tensor_variable(expression).ravel(), (size,)).astype("float64"))
+        self.filled += size
+        return slice(self.filled - size, self.filled)
+
+    def compile(self) -> None:
+        division, model = self._division, self._division.model
+        hyper, point = set(division.hyper), division.structure.point
+        drawn = set(division.gaussian.values())
+        priors = [rv for rv in model.free_RVs if rv not in drawn and hyper & ({rv} | parents(model, rv.owner.inputs))]
+        log_prior = model.logp(vars=priors) if priors else pt.constant(0.0, dtype="float64")
+        output = pt.concatenate([log_prior[None], *model.replace_rvs_by_values(self._expressions)])
+
+        used = set(ancestors([output]))
+        own = [model.rvs_to_values[rv] for rv in division.hyper]
+        given = [value for value in model.value_vars if value in used and value not in own]
+        flat, replacements, first = pt.vector("flat", dtype="float64"), {}, 0
+        self._places: list[tuple[str, slice, tuple[int, ...]]] = []
+        for value in own + given:
+            shape = point[value.name].shape
+            place = slice(first, first := first + math.prod(shape))
+            piece = flat[place].reshape(shape) if shape else flat[place.start]
+            replacements[value] = value.type.filter_variable(pt.specify_shape(piece, shape).astype(value.dtype))
+            self._places.append((value.name, place, shape))
+        self._n_own, self.size = len(own), sum(point[value.name].size for value in own)
+        self._flat = np.zeros(first)
+        output = graph_replace(output, replacements, strict=False) if replacements else output
+        self._function = pm.compile([flat], output, on_unused_input="ignore", trust_input=True)
+        self.load(point)
+
+    def load(self, point: Point) -> None:
+        for name, place, _ in self._places:
+            self._flat[place] = np.ravel(point[name])
+        self.position = self._flat[: self.size].copy()
+        self.parameters = self.evaluate(self.position)
+
+    def store(self, point: dict[str, Any]) -> None:
+        for name, place, shape in self._places[: self._n_own]:
+            point[name] = self.position[place].reshape(shape).copy()
+
+    def evaluate(self, position: Floats) -> Floats:
+        self._flat[: self.size] = position
+        return self._function(self._flat).copy()
+
+    def sensitivity(self) -> Floats:
+        """d parameters / d position (parameter, hyperparameter), relative to the parameters' size, near the position."""
+        base = self.position + 0.1 * np.cos(np.arange(self.size))
+        centre, columns = self.evaluate(base), []
+        for nudge in 1e-5 * np.eye(self.size):
+            change = (self.evaluate(base + nudge) - self.evaluate(base - nudge)) / 2e-5
+            columns.append(change / np.where(centre == 0, 1.0, np.abs(centre)))
+        return np.nan_to_num(np.array(columns).reshape(self.size, len(centre)).T)
+
+    def walk(self, name: str, coordinates: Sequence[int] | Ints, size: float = 0.1) -> Walk:
+        self.walks[name] = Walk(np.eye(self.size)[:, list(coordinates)], size)
+        return self.walks[name]
+
+    def prior_gain(self, proposed: Floats, without: Collection[Gaussian] = ()) -> float:
+        """The change in log prior from new parameters, with all terms held fixed, apart from those left out."""
+        gain = proposed[0] - self.parameters[0]
+        for term in self.terms:
+            if term not in without and self.changes(term.slot, proposed):
+                gain += term.log_prior(proposed) - term.log_prior(self.parameters)
+        return gain
+
+    def changes(self, slot: slice, proposed: Floats) -> bool:
+        return proposed[slot].tobytes() != self.parameters[slot].tobytes()
+
+    def metropolis(self, stream: Stream, walk: Walk, log_ratio: Callable[[Floats, Floats], float]) -> bool:
+        """One step. ``log_ratio`` takes the proposed parameters and the walk's step. NaN rejects."""
+        step = walk.propose(stream)
+        position = self.position + walk.directions @ step
+        proposed = self.evaluate(position)
+        ratio = log_ratio(proposed, step) if math.isfinite(proposed.sum()) else -math.inf
+        acceptance = math.exp(min(ratio, 0.0)) if ratio < math.inf else 0.0
+        if self.tuning:
+            walk.adapt(acceptance)
+        self.tried += 1
+        if uniform(stream) >= acceptance:
+            return False
+        self.accepted += 1
+        self.position, self.parameters = position, proposed
+        return True

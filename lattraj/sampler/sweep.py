@@ -1,0 +1,102 @@
+"""Which moves a sweep makes, and in what order. docs/algorithm.md says why."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from lattraj.sampler.effects import Effect, LocalEffect, SpatialEffect, SubplotEffect
+from lattraj.sampler.hyper import Walk
+from lattraj.sampler.kernels.random import Stream
+from lattraj.sampler.moves import scales, site_level
+from lattraj.sampler.moves.plot_level import PlotBlock
+from lattraj.sampler.moves.sticks import CorrelatedBlock
+from lattraj.sampler.moves.subplot_level import SubplotBlock
+from lattraj.sampler.state import State
+
+Move = Callable[[Stream], None]
+
+_MEMORY = -0.8
+"""The overrelaxation of the coefficients."""
+
+
+def collapsed_sweep(state: State) -> dict[str, Move]:
+    reach = _Reach(state)
+    moves: dict[str, Move] = {"omega": partial(site_level.draw_omega, state)}
+    lone_sites = len(state.index.site_plot) == state.index.n_plots
+    for name, at_start in (("plot_start", True), ("plot_change", False)):
+        if not at_start or state.find(SpatialEffect, at_start=True):
+            block = moves[name] = PlotBlock(state, at_start=at_start, memory=_MEMORY)
+            local = block.local if block.local and not block.local.correlated else None
+            block.walks = reach.walks(name, [block.spatial, local, state.site if lone_sites else None], by_stick=True)
+    if (local := state.find(LocalEffect, at_start=False)) and local.correlated:
+        correlated = moves["sticks"] = CorrelatedBlock(state, local)
+        correlated.walks = 4 * reach.walks("sticks", [local])
+    for effect in state.effects:
+        if isinstance(effect, SubplotEffect):
+            subplots = moves[effect.label] = SubplotBlock(state, effect)
+            subplots.walks = reach.walks(effect.label, [effect], without=state.site)
+    moves["coefficients"] = partial(site_level.draw_varying_coefficients, state, memory=_MEMORY)
+    moves["zeta"] = partial(site_level.draw_zeta, state)
+
+    moves["free_zeta"] = partial(site_level.free_zeta, state)
+    every_column = np.ones(len(state.coefficients.at_start), dtype=bool)
+    moves["scale"] = scales.Rescale(state, reach.scaling("scale", state.effects, every_column), every_column, tries=3)
+    spatial = [effect for effect in state.effects if isinstance(effect, SpatialEffect)]
+    cheap = [term for term in state.hyper.terms if term not in spatial]
+    singles = [c for c in range(state.hyper.size) if reach.moves(c, cheap) or not reach.moves(c, spatial)]
+    moves["centred"] = partial(scales.move_centred, state, walks=reach.singles(singles))
+    return moves
+
+
+def plain_sweep(state: State) -> dict[str, Move]:
+    """The paper's sampler: one full conditional at a time, with Metropolis steps for the hyperparameters."""
+    moves: dict[str, Move] = {"omega": partial(site_level.draw_omega, state)}
+    for term in np.unique(state.coefficients.term_of):
+        columns = np.flatnonzero(state.coefficients.term_of == term)
+        moves[f"coefficients_{term}"] = partial(site_level.draw_coefficients, state, columns=columns, collapse=False)
+    moves["zeta"] = partial(site_level.draw_zeta, state)
+    for name, at_start in (("plot_start", True), ("plot_change", False)):
+        if state.find(SpatialEffect, at_start=at_start) or state.find(LocalEffect, at_start=at_start):
+            moves[name] = PlotBlock(state, at_start=at_start, collapse=False)
+    for effect in state.effects:
+        if isinstance(effect, SubplotEffect):
+            moves[effect.label] = SubplotBlock(state, effect, collapse=False)
+    moves["centred"] = partial(scales.move_centred, state, walks=_Reach(state).singles(list(range(state.hyper.size))))
+    return moves
+
+
+class _Reach:
+    """Which hyperparameters move which terms. It only chooses proposals: a wrong answer could slow a chain, not bias it."""
+
+    def __init__(self, state: State) -> None:
+        self._state, self._hyper = state, state.hyper
+        self._slopes = state.hyper.sensitivity()
+
+    def moves(self, coordinate: int, terms: list) -> bool:
+        return any(self._slopes[term.slot, coordinate].any() for term in terms if term)
+
+    def singles(self, coordinates: list[int]) -> list[Walk]:
+        return [self._hyper.walk(f"centred_{c}", [c]) for c in coordinates]
+
+    def walks(self, name: str, effects: list, *, without: Effect | None = None, by_stick: bool = False) -> list[Walk]:
+        """A walk over the coordinates of these effects, or one for each set of sticks that coordinates share."""
+        groups = defaultdict(list)
+        for c in range(self._hyper.size):
+            if self.moves(c, effects) and not self.moves(c, [without]):
+                rows = np.concatenate([self._slopes[effect.slot, c] for effect in effects if effect])
+                groups[tuple(rows.reshape(-1, self._state.n_sticks).any(axis=0)) if by_stick else ()].append(c)
+        return [self._hyper.walk(f"{name}_{n}", group, size=0.3) for n, group in enumerate(groups.values())]
+
+    def scaling(self, name: str, effects: list[Effect], columns: np.ndarray) -> Walk:
+        """The direction that comes closest to raising the log sd of these effects by one, and nothing else of any effect."""
+        wanted, weight = np.zeros((2, len(self._slopes)))
+        for effect in self._state.effects:
+            wanted[effect.sd], weight[effect.slot] = effect in effects, 1.0
+        # Scales of the coefficients' priors follow, where the effects leave them free.
+        for spread in self._state.coefficients.spreads():
+            wanted[spread], weight[spread] = 1.0, 1e-6
+        direction = np.linalg.lstsq(self._slopes * weight[:, None], wanted * weight, rcond=1e-9)[0].round(3)
+        self._hyper.walks[name] = Walk(direction[:, None], size=0.05)
+        return self._hyper.walks[name]
