@@ -7,6 +7,7 @@ import click
 
 from lattraj.cli.check import check
 from lattraj.cli.fit import demo, fit, model
+from lattraj.cli.rasters import climate, cut
 from lattraj.cli.simulate import simulate
 from lattraj.cli.terminal import printable
 from lattraj.errors import InputError, LattrajWarning
@@ -60,3 +61,5 @@ main.add_command(demo)
 main.add_command(fit)
 main.add_command(model)
 main.add_command(simulate)
+main.add_command(cut)
+main.add_command(climate)

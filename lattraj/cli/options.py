@@ -50,13 +50,12 @@ sampling_options = _together(
     click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
 )
 
-fit_options = _together(
-    study_options,
-    model_option,
-    sampling_options,
+folder_options = _together(
     click.option("--resume", is_flag=True, help="Go on from where an earlier run in --out stopped."),
     click.option("--overwrite", is_flag=True, help="Replace the results of an earlier run in --out."),
 )
+
+fit_options = _together(study_options, model_option, sampling_options, folder_options)
 """All the options of `fit` but --out. Take them as ``**options`` and pass them to `prepared`."""
 
 

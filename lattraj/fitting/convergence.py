@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 RHAT_LIMIT = 1.01
 ESS_TARGET = 400
 _FEWEST_DRAWS = 8
+_TAILS = (0.11, 0.89)
+"""The quantiles of tail ESS: those of ``az.summary``, so that its table and the verdict agree."""
 _COLUMNS = ["mean", "sd", "r_hat", "ess_bulk", "ess_tail"]
 
 
@@ -38,7 +40,7 @@ class Convergence:
     @property
     def converged(self) -> bool:
         """R-hat is at most 1.01 and ESS at least 400 for every parameter, and NUTS never diverged."""
-        return self._mixed and not self.divergences
+        return self.mixed and not self.divergences
 
     @property
     def message(self) -> str:
@@ -61,7 +63,7 @@ class Convergence:
                 "draws will not mend that. Use the Pólya-Gamma step where the model allows it, tune for longer "
                 "(--tune), or give the terms that NUTS samples tighter priors or a non-centred form."
             )
-        if not self._mixed:
+        if not self.mixed:
             wanted = int(np.ceil(self.draws * min(max(self.shortfall, 1.5), 20) / 100) * 100)
             parts.append(f"Sample for longer: run the same fit again with --resume --draws {wanted}.")
             if self.max_rhat > 1.1:
@@ -80,7 +82,8 @@ class Convergence:
         return float(np.nan_to_num(factor, nan=np.inf, posinf=np.inf))
 
     @property
-    def _mixed(self) -> bool:
+    def mixed(self) -> bool:
+        """R-hat and ESS are within their limits, whether or not NUTS diverged."""
         return self.max_rhat <= RHAT_LIMIT and self.min_ess >= ESS_TARGET
 
     @property
@@ -92,7 +95,7 @@ class Convergence:
 
 
 def diagnose(posterior: xr.Dataset, sample_stats: xr.Dataset | None = None) -> Convergence:
-    """Rank-normalised split R-hat and bulk and tail ESS of every variable (chain, draw, ...), as ArviZ computes them."""
+    """Rank-normalised split R-hat and bulk and tail ESS of every variable (chain, draw, ...), as in ArviZ."""
     rows = {}
     for name, variable in posterior.data_vars.items():
         variable = variable.transpose("chain", "draw", ...)
@@ -124,5 +127,5 @@ def _row(draws: NDArray[Any]) -> list[float]:
             *moments,
             float(array_stats.rhat(compared)),
             float(array_stats.ess(draws, method="bulk")),
-            float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
+            float(array_stats.ess(draws, method="tail", prob=_TAILS)),
         ]

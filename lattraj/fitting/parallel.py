@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
@@ -60,7 +60,7 @@ def count_cores(cores: int | None) -> int:
 
 
 @contextmanager
-def connect(address: str | None) -> Any:
+def connect(address: str | None) -> Iterator[Any]:
     """A Dask client for the scheduler at an address, or None for no address."""
     if address is None:
         yield None
@@ -85,8 +85,8 @@ class Workers:
         self._pool: ProcessPoolExecutor | None = None
         self._running: dict[Any, tuple[Any, Any]] = {}
         self._losses = 0
-        # Held by the scheduler, so that it outlives any worker.
-        self._shared = client.submit(_Parcel.held, _Parcel(function), pure=False) if client is not None else None
+        # A task and not scattered data: the scheduler can make it again if its worker dies.
+        self._shared = client.submit(_hold, _Parcel.of(function), pure=False) if client is not None else None
 
     @property
     def busy(self) -> bool:
@@ -99,14 +99,14 @@ class Workers:
     def submit(self, key: Any, task: Any) -> None:
         future: Any = Future()
         if self._client is not None:
-            future = self._client.submit(_Parcel.call, self._shared, _Parcel(task), pure=False)
+            future = self._client.submit(_call_on_cluster, self._shared, _Parcel.of(task), pure=False)
         elif self._cores == 1:
             future.set_result(_call(self._function, task))
         else:
             try:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
-                    future = self._local_pool().submit(_call_in_worker, _Parcel(task))
+                    future = self._local_pool().submit(_call_in_worker, cloudpickle.dumps(task))
             except BrokenProcessPool as error:
                 future.set_exception(error)
         self._running[future] = key, task
@@ -142,7 +142,8 @@ class Workers:
     def _local_pool(self) -> ProcessPoolExecutor:
         if self._pool is None:
             context = multiprocessing.get_context(START_METHOD)
-            self._pool = ProcessPoolExecutor(self._cores, context, _start_worker, (_Parcel(self._function),))
+            function = self._function if START_METHOD == "fork" else cloudpickle.dumps(self._function)
+            self._pool = ProcessPoolExecutor(self._cores, context, _start_worker, (function,))
         return self._pool
 
     def _stop_pool(self) -> None:
@@ -166,24 +167,29 @@ class Workers:
 
 
 class _Parcel:
-    """Carries any object, closures included. Dask does not look inside, and it is unpacked once, on first use."""
+    """Carries any object, closures included. Dask does not look inside, and each thread unpacks its own copy, once."""
 
-    def __init__(self, content: Any, packed: bytes | None = None) -> None:
-        self._content, self._packed = content, packed
+    _unpacking = threading.Lock()
+
+    def __init__(self, packed: bytes) -> None:
+        self._packed, self._local = packed, threading.local()
+
+    @classmethod
+    def of(cls, content: Any) -> "_Parcel":
+        return cls(cloudpickle.dumps(content))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Parcel, (None, self._packed or cloudpickle.dumps(self._content))
+        return _Parcel, (self._packed,)
 
     def open(self) -> Any:
-        if self._packed is not None and self._content is None:
-            self._content = cloudpickle.loads(self._packed)
-        return self._content
+        if not hasattr(self._local, "content"):
+            with self._unpacking:
+                self._local.content = cloudpickle.loads(self._packed)
+        return self._local.content
 
-    def held(self) -> "_Parcel":
-        return self
 
-    def call(self, task: "_Parcel") -> tuple[Any, list[Warning]]:
-        return _call(self.open(), task.open())
+def _hold(parcel: _Parcel) -> _Parcel:
+    return parcel
 
 
 def _call(function: Callable[[Any], Any], task: Any) -> tuple[Any, list[Warning]]:
@@ -191,12 +197,16 @@ def _call(function: Callable[[Any], Any], task: Any) -> tuple[Any, list[Warning]
         return function(task), []
 
 
-def _start_worker(function: _Parcel) -> None:
+def _call_on_cluster(function: _Parcel, task: _Parcel) -> tuple[Any, list[Warning]]:
+    return _call(function.open(), task.open())
+
+
+def _start_worker(function: Callable[[Any], Any] | bytes) -> None:
     global _function
     # Ctrl-C is the parent's to handle, and a worker must not outlive a parent that was killed.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    _function = function.open()
+    _function = cloudpickle.loads(function) if isinstance(function, bytes) else function
 
 
 def _exit_with_parent() -> None:
@@ -206,11 +216,11 @@ def _exit_with_parent() -> None:
     os._exit(1)
 
 
-def _call_in_worker(task: _Parcel) -> tuple[Any, list[Warning]]:
+def _call_in_worker(task: bytes) -> tuple[Any, list[Warning]]:
     """Run a task, and bring its warnings home so that the caller's filters and display apply."""
     assert _function is not None
     with warnings.catch_warnings(record=True) as caught:
-        result, _ = _call(_function, task.open())
+        result, _ = _call(_function, cloudpickle.loads(task))
     return result, [entry.message for entry in caught if isinstance(entry.message, Warning)]
 
 

@@ -1,0 +1,164 @@
+"""The commands `fit`, `demo` and `model`."""
+
+import ast
+import itertools
+import textwrap
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lattraj.cli.options import fit_options, folder_options, prepared, sampling_options
+from lattraj.cli.terminal import printable
+from lattraj.errors import InputError, LattrajWarning
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from lattraj.fitting import Fit
+    from lattraj.study import Study
+
+_DEMO_FOLDER = "lattraj-demo"
+_MOST_PRINTED_STATES = 12
+
+
+@click.command()
+@click.argument("folder", metavar="STUDY", type=click.Path(path_type=Path))
+@click.option("--out", required=True, metavar="DIR", type=click.Path(path_type=Path), help="Where the results go.")
+@fit_options
+def fit(folder: Path, out: Path, **options: Any) -> None:
+    """Fit a model to a study folder.
+
+    Writes fit.nc, transitions.csv and report.html.
+    """
+    with prepared(folder, options) as (study, arguments):
+        result = _sample(study, out, arguments)
+    _present(result, out)
+
+
+@click.command()
+@click.option("--out", metavar="DIR", type=click.Path(path_type=Path), help=f"By default, a new {_DEMO_FOLDER}.")
+@click.option("--plots", type=click.IntRange(min=1), default=200, metavar="N", help="By default, 200.")
+@sampling_options
+@folder_options
+def demo(out: Path | None, plots: int, scheduler: str | None, **options: Any) -> None:
+    """Simulate a study of the paper's design and fit it.
+
+    Writes what `fit` writes, and the simulated study in DIR/study.
+    """
+    from lattraj.fitting.parallel import connect
+    from lattraj.study.simulation import simulate
+
+    if out is None:
+        folders = itertools.chain([Path(_DEMO_FOLDER)], (Path(f"{_DEMO_FOLDER}-{n}") for n in itertools.count(2)))
+        out = next(folder for folder in folders if options["resume"] or options["overwrite"] or not folder.exists())
+    if options["seed"] is None and not options["resume"]:
+        options["seed"] = 0
+    simulation = simulate(plots=plots, seed=0)
+    click.echo(f"Simulated a study of {plots:,} plots in the paper's design. These are not real data.", err=True)
+    with connect(scheduler) as client:
+        result = _sample(simulation.study, out, options | {"client": client})
+    if options["overwrite"] or not (out / "study").exists():
+        simulation.write(out / "study", overwrite=options["overwrite"])
+    _present(result, out)
+
+
+@click.command()
+@click.argument("name", required=False)
+@click.option("--out", metavar="FILE", type=click.Path(path_type=Path), help="By default NAME.py; - prints it.")
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+def model(name: str | None, out: Path | None, overwrite: bool) -> None:
+    """List the shipped model files, or copy one to edit."""
+    from lattraj.fitting.files import write_bytes
+    from lattraj.model import model_names, model_source
+
+    if name is None:
+        width = max(map(len, model_names()))
+        for shipped in model_names():
+            summary = (ast.get_docstring(ast.parse(model_source(shipped))) or "").partition("\n\n")[0]
+            click.echo(f"{shipped:{width}}  {' '.join(summary.split())}")
+        click.echo("\n`lattraj model NAME` copies one to NAME.py. `lattraj fit --model NAME` fits one as it is.")
+        return
+    name = name.removesuffix(".py")
+    source = model_source(name)
+    if out == Path("-"):
+        click.echo(source, nl=False)
+        return
+    file = (out or Path()) / f"{name}.py" if out is None or out.is_dir() else out
+    if file.exists() and not overwrite:
+        raise InputError(f"{file} exists already. Choose another file with --out, or use --overwrite.")
+    write_bytes(file, source.encode())
+    click.echo(printable(f"Wrote {file}. Edit it, then run: lattraj fit STUDY --model {file} --out DIR"))
+
+
+def _sample(study: "Study", out: Path, arguments: dict[str, Any]) -> "Fit":
+    from lattraj import fitting
+    from lattraj.study.messages import WARNING
+
+    for note in study.notes:
+        if not note.startswith(WARNING):  # Reading the study has issued those.
+            click.echo(printable(f"Note: {note}"), err=True)
+    with warnings.catch_warnings():
+        # The verdict is printed with the results.
+        warnings.filterwarnings("ignore", "Not converged", LattrajWarning)
+        return fitting.fit(study, out=out, **arguments)
+
+
+def _present(result: "Fit", out: Path) -> None:
+    """Write and print what follows from a fit that is safely saved."""
+    from lattraj.derived import transitions
+    from lattraj.study.writing import write_table
+
+    table_file, report_file = out / "transitions.csv", out / "report.html"
+    # Those of a replaced fit must not stand beside this one, whatever fails below.
+    table_file.unlink(missing_ok=True)
+    report_file.unlink(missing_ok=True)
+    sections = [_diagnostics(result)]
+    if result.limitation:
+        sections.append(_wrapped(f"Transitions cannot be derived from this model: {result.limitation}"))
+    else:
+        matrix = transitions(result)
+        table = matrix[["mean", "lower", "upper", "observed"]].to_dataframe(["from", "to"]).reset_index()
+        try:
+            write_table(table, table_file)
+        except (InputError, OSError) as error:
+            raise InputError(f"{error}\nThe fit is saved in {out}: mend this, and run again with --resume.") from error
+        sections += [_matrix(matrix), _wrapped(matrix.attrs["note"])]
+    sections.append(_wrapped(result.convergence.message))
+    click.echo(printable("".join(f"\n{section}\n" for section in sections if section)))
+
+    try:
+        from lattraj.report import write_report
+
+        write_report(result, report_file)
+    except Exception as error:
+        message = f"The fit is saved in {out}, but its report failed ({type(error).__name__}: {error})."
+        raise click.ClickException(printable(f"{message} `lattraj report {out}` tries again.")) from error
+    written = [file.name for file in (out / "fit.nc", table_file, report_file) if file.exists()]
+    click.echo(printable(f"Wrote {', '.join(written)} in {out}"))
+
+
+def _diagnostics(result: "Fit") -> str:
+    table = result.convergence.table
+    heading = f"Sampled in {result.tree.attrs['sampling_seconds']:,.0f} s. For an array, its worst R-hat and ESS."
+    names = table.index.map(lambda row: row.partition("[")[0])
+    width = max(map(len, names), default=0)
+    lines = [heading, f"{'':{width}}  {'mean':>9}  {'sd':>9}  {'R-hat':>6}  {'bulk ESS':>8}  {'tail ESS':>8}"]
+    for name, rows in table.groupby(names, sort=False):
+        mean, sd = (f"{rows[column].iloc[0]:.3g}" if len(rows) == 1 else "" for column in ("mean", "sd"))
+        worst = rows["r_hat"].max(), rows["ess_bulk"].min(), rows["ess_tail"].min()
+        lines.append(f"{name:{width}}  {mean:>9}  {sd:>9}  {worst[0]:6.3f}  {worst[1]:8,.0f}  {worst[2]:8,.0f}")
+    return "\n".join(lines)
+
+
+def _matrix(matrix: "xr.Dataset") -> str:
+    if matrix.sizes["from"] > _MOST_PRINTED_STATES:
+        return "There are too many states to print the transitions: see transitions.csv."
+    fitted, observed = (matrix[name].to_pandas().map("{:.3f}".format) for name in ("mean", "observed"))
+    cells = (fitted + " (" + observed + ")").replace("nan (nan)", "-").rename_axis(index=None, columns=None)
+    return f"Transitions from the first visit (rows) to the last (columns): fitted (observed)\n{cells.to_string()}"
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 100, break_on_hyphens=False)

@@ -1,0 +1,173 @@
+"""From a study to a fit."""
+
+import secrets
+import warnings
+from contextlib import ExitStack
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from pymc.sampling.mcmc import get_default_tune_steps
+from pymc.step_methods.compound import flatten_steps
+from threadpoolctl import threadpool_limits
+
+from lattraj.errors import InputError, LattrajWarning
+from lattraj.fitting.chains import Stepper, Stretch
+from lattraj.fitting.checkpoint import Output
+from lattraj.fitting.identity import ModelLike, model_fingerprint, resolve_model
+from lattraj.fitting.memory import Sizes, check_memory
+from lattraj.fitting.parallel import Workers, count_cores
+from lattraj.fitting.progress import Display
+from lattraj.fitting.result import Fit
+from lattraj.fitting.rounds import Rounds
+from lattraj.fitting.run import Run, Settings, check_names
+from lattraj.fitting.schedule import FIRST_DRAWS, latent_quota
+from lattraj.model.record import Recorder
+from lattraj.sampler import PolyaGammaGibbs, make_step
+from lattraj.study import Study
+
+
+def fit(
+    study: Study,
+    *,
+    model: ModelLike = None,
+    sampler: str = "auto",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    seed: int | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    client: Any = None,
+    progressbar: bool = True,
+) -> Fit:
+    """Sample the posterior of a model of the study. Warns if the chains have not converged.
+
+    Parameters
+    ----------
+    model
+        A function ``build(study)``, a file that has one, a shipped model's name or a ``pm.Model`` of this study.
+    sampler
+        "pg", "nuts" or "gibbs" (the paper's plain sampler). "auto" is "pg", or NUTS for a model that it cannot honour.
+    draws
+        Draws a chain. By default 500, and then more until R-hat <= 1.01 and ESS >= 400, up to 10,000.
+    tune
+        Warm-up draws a chain, which are not kept. By default, what the step asks for.
+    cores
+        Local processes. By default one for each core, but no more than there are chains.
+    seed
+        The same seed gives the same draws, whatever the cores, the client or the interruptions.
+    out
+        A folder for checkpoints, and at the end for ``fit.nc``.
+    resume
+        Go on with the run in `out`, if there is one. With more `draws`, this lengthens a finished fit too.
+    overwrite
+        Replace the run in `out`. A finished fit stays there until the new one is saved.
+    client
+        A ``dask.distributed.Client`` whose workers run the chains.
+    """
+    _check_options(study, out, resume, overwrite, draws=draws, tune=tune, chains=chains, cores=cores, seed=seed)
+    cores = min(count_cores(cores), chains)
+    local_workers = cores if client is None and cores > 1 else 0
+    check_memory(Sizes.guessed(study), chains=chains, draws=draws or FIRST_DRAWS, workers=local_workers)
+
+    with ExitStack() as stack:
+        output = None if out is None else stack.enter_context(Output(Path(out), resume=resume, overwrite=overwrite))
+        earlier = output.earlier_run() if output else None
+        if earlier:
+            tune = earlier.settings.tune if tune is None else tune
+            seed = earlier.settings.seed if seed is None else seed
+        display = stack.enter_context(Display(progressbar))
+        display.say("Preparing the sampler. The first run on a machine compiles it, which takes longer.")
+        stack.enter_context(threadpool_limits(1))
+
+        name, declared = resolve_model(model, study)
+        sampled, step = make_step(declared, sampler)
+        recorder = Recorder(sampled, study)
+        check_names(recorder)
+        settings = Settings(
+            model=name,
+            model_fingerprint=model_fingerprint(declared),
+            study_fingerprint=study.fingerprint(),
+            sampler=_sampler_name(step, sampler),
+            chains=int(chains),
+            tune=int(get_default_tune_steps(step, tune)),
+            seed=secrets.randbits(32) if seed is None else int(seed),
+        )
+        stepper = Stepper(step, recorder, settings.tune)
+        first_draws = int(draws or FIRST_DRAWS)
+        starts = stepper.start(sampled, chains=settings.chains, draws=first_draws, seed=settings.seed)
+        run = _resumed(earlier, settings, draws, out) if earlier else Run(settings, starts, first_draws, draws is None)
+
+        # One step that is thrown away compiles everything here, so the workers need not.
+        point = stepper(Stretch(starts[0], 1, frozenset(), 0.0)).point
+        parameters, latent = recorder.parameters(point), stepper.latent(point)
+        sizes = Sizes(
+            Sizes.guessed(study).eta, *(sum(a.nbytes for a in group.values()) for group in (parameters, latent))
+        )
+        check_memory(sizes, chains=chains, draws=run.draws, workers=local_workers)
+        if output and run.behind():
+            output.begin(run, sizes.stored(chains, run.draws))
+        display.say(_announcement(run, "a Dask cluster" if client is not None else f"{cores} core{'s' * (cores > 1)}"))
+
+        try:
+            with Workers(stepper, client=client, cores=cores) as workers:
+                convergence = Rounds(
+                    run, workers, recorder, latent_quota(sizes.latent, chains), output, display
+                ).sample()
+            result = Fit(run.to_tree(recorder), study, recorder.terms, recorder.limitation)
+        except BaseException as error:
+            if output:
+                output.checkpoint(run, force=True)
+                error.add_note(f"The draws so far are kept in {out}: run the same fit again with --resume.")
+            raise
+        vars(result)["convergence"] = convergence  # fills the cached property
+        if output:
+            output.finish(run, result)
+
+    if not convergence.converged:
+        warnings.warn(convergence.message, LattrajWarning, stacklevel=2)
+    return result
+
+
+def _check_options(study: Study, out: object, resume: bool, overwrite: bool, **counts: Any) -> None:
+    if not isinstance(study, Study):
+        raise InputError(f"fit takes a Study, not {type(study).__name__}. Read a folder with read_study(folder).")
+    for name, count in counts.items():
+        least = 0 if name in ("tune", "seed") else 1
+        whole = isinstance(count, Integral) and not isinstance(count, bool)
+        if (count is not None or name == "chains") and not (whole and least <= count < 2**63):
+            raise InputError(f"{name} must be a whole number, at least {least} and below 2**63, not {count!r}.")
+    if resume and out is None:
+        raise InputError("resume needs out, the folder of the run to go on with.")
+    if resume and overwrite:
+        raise InputError("Choose one of --resume, which goes on with a run, and --overwrite, which starts again.")
+
+
+def _sampler_name(step: Any, asked: str) -> str:
+    own = "gibbs" if asked == "gibbs" else "pg"
+    names = [own if isinstance(method, PolyaGammaGibbs) else method.name for method in flatten_steps(step)]
+    return "+".join(dict.fromkeys(names))
+
+
+def _resumed(run: Run, settings: Settings, draws: int | None, out: object) -> Run:
+    settings.check_same(run.settings, out)
+    if draws is not None:
+        if draws < run.draws:
+            raise InputError(
+                f"The run in {out} is set for {run.draws:,} draws a chain, and can be lengthened but not cut to "
+                f"{draws:,}. Leave out --draws, or start again with --overwrite."
+            )
+        run.draws, run.until_converged = int(draws), False
+    return run
+
+
+def _announcement(run: Run, where: str) -> str:
+    settings, done = run.settings, sum(chain.steps for chain in run.chains)
+    length = f"{run.draws:,} draws{' or more' * run.until_converged}"
+    return (
+        f"{f'Resuming after {done:,} steps' if done else 'Sampling'} with {settings.sampler} on {where}: "
+        f"{settings.chains} x ({settings.tune:,} warm-up + {length}), seed {settings.seed}."
+    )

@@ -1,0 +1,49 @@
+"""A progress bar on a terminal, and a few plain lines in a log or a notebook."""
+
+import sys
+import time
+from typing import Self
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+_SECONDS_BETWEEN_LINES = 60
+
+
+class Display:
+    def __init__(self, shown: bool) -> None:
+        self._shown, self._last_line = shown, time.monotonic()
+        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+        self._live = shown and self._console.is_interactive and not self._console.is_jupyter
+        columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+        # Without a refreshing thread or redirected streams, which a forked worker would inherit.
+        self._bar = Progress(
+            *columns,
+            console=self._console,
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        self._task = self._bar.add_task("", visible=False)
+
+    def say(self, text: str) -> None:
+        self._last_line = time.monotonic()
+        if self._live:
+            self._console.print(text)
+        elif self._shown:
+            print(text, file=sys.stderr, flush=True)
+
+    def advance(self, phase: str, done: int, total: int) -> None:
+        if self._live:
+            self._bar.start()
+            self._bar.update(self._task, description=phase, completed=done, total=total, visible=True, refresh=True)
+        elif time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
+            self.say(f"{phase}: {done:,} of {total:,} steps.")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._live:
+            self._bar.stop()

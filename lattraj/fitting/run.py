@@ -1,0 +1,128 @@
+"""A run of several chains, finished or not, and its passage to and from a fit's groups."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lattraj.errors import InputError
+from lattraj.fitting.chains import Arrays, Chain, stacked
+from lattraj.fitting.identity import model_differences
+from lattraj.fitting.packing import pack, unpack
+from lattraj.model.record import Recorder
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that decides the draws, with the model's name. A fit keeps them as its attributes."""
+
+    model: str
+    model_fingerprint: str
+    study_fingerprint: str
+    sampler: str
+    chains: int
+    tune: int
+    seed: int
+
+    def check_same(self, earlier: "Settings", where: object) -> None:
+        if earlier.study_fingerprint != self.study_fingerprint:
+            change = "the study has changed (its tables, states, formulas or priors)"
+        elif variables := model_differences(earlier.model_fingerprint, self.model_fingerprint):
+            change = f"the model has changed (it was {earlier.model}; they differ in {', '.join(variables[:6])})"
+        else:
+            names = [
+                name for name in ("sampler", "chains", "tune", "seed") if getattr(earlier, name) != getattr(self, name)
+            ]
+            if not names:
+                return
+            change = "it had " + ", ".join(
+                f"{name} {getattr(earlier, name)}, not {getattr(self, name)}" for name in names
+            )
+        raise InputError(
+            f"The run in {where} cannot be resumed: {change}. Undo the change, choose another folder, "
+            "or start again with --overwrite."
+        )
+
+
+@dataclass
+class Run:
+    settings: Settings
+    chains: list[Chain]
+    draws: int
+    """What each chain is to reach in the present round."""
+    until_converged: bool
+    seconds: float = 0.0
+
+    def behind(self) -> list[int]:
+        """The chains that have yet to finish the round, the furthest behind first."""
+        waiting = [n for n, chain in enumerate(self.chains) if chain.steps < self.settings.tune + self.draws]
+        return sorted(waiting, key=lambda n: self.chains[n].steps)
+
+    def posterior(self, recorder: Recorder) -> xr.Dataset:
+        arrays = stacked([chain.parameters for chain in self.chains])
+        return _dataset(arrays, self._axes(), recorder.parameter_dims, recorder.coords)
+
+    def sample_stats(self) -> xr.Dataset:
+        arrays = stacked([chain.stats for chain in self.chains])
+        return _dataset(arrays, self._axes(), dict.fromkeys(arrays, ()), {})
+
+    def to_tree(self, recorder: Recorder) -> xr.DataTree:
+        samples = np.array([(n, draw) for n, chain in enumerate(self.chains) for draw in sorted(chain.latent)])
+        arrays = stacked([self.chains[n].latent[draw] for n, draw in samples])
+        latent = _dataset(arrays, {"sample": np.arange(len(samples))}, recorder.latent_dims, recorder.coords)
+        ends = pack([(chain.point, chain.state) for chain in self.chains])
+        attrs = asdict(self.settings) | {"until_converged": int(self.until_converged), "sampling_seconds": self.seconds}
+        return xr.DataTree.from_dict(
+            {
+                "/": xr.Dataset(attrs=attrs),
+                "posterior": self.posterior(recorder),
+                "sample_stats": self.sample_stats(),
+                "latent": latent.assign_coords(chain=("sample", samples[:, 0]), draw=("sample", samples[:, 1])),
+                "resume": xr.Dataset({"chain_ends": ("byte", np.frombuffer(ends, dtype=np.uint8))}),
+            }
+        )
+
+    @classmethod
+    def from_tree(cls, tree: xr.DataTree) -> "Run":
+        settings = Settings(**{field.name: np.asarray(tree.attrs[field.name]).item() for field in fields(Settings)})
+        draws, latent = tree["posterior"].sizes["draw"], tree["latent"]
+
+        def row(group: str, position: int) -> Arrays:
+            return {str(name): array.values[position] for name, array in tree.children[group].data_vars.items()}
+
+        chains = []
+        for n, (point, state) in enumerate(unpack(tree["resume/chain_ends"].values.tobytes())):
+            samples = np.flatnonzero(latent["chain"].values == n)
+            kept = {int(latent["draw"].values[sample]): row("latent", int(sample)) for sample in samples}
+            chains.append(Chain(settings.tune + draws, point, state, row("posterior", n), row("sample_stats", n), kept))
+        return cls(settings, chains, draws, bool(tree.attrs["until_converged"]), float(tree.attrs["sampling_seconds"]))
+
+    def _axes(self) -> Arrays:
+        return {"chain": np.arange(len(self.chains)), "draw": np.arange(self.draws)}
+
+
+def check_names(recorder: Recorder) -> None:
+    """Refuse, before any sampling, names that a fit's file cannot hold."""
+    variables = recorder.parameter_dims | recorder.latent_dims
+    own_axes, model_axes = {"chain", "draw", "sample"}, {dim for dims in variables.values() for dim in dims}
+    clashes = (variables.keys() & (own_axes | model_axes)) | (model_axes & own_axes)
+    clashes |= {name for name in model_axes if "/" in name}
+    if clashes:
+        raise InputError(
+            f"Rename {', '.join(map(repr, sorted(clashes)))} in the model. A name cannot hold a slash, be chain, draw "
+            "or sample, or serve both a variable and a dimension."
+        )
+
+
+def _dataset(arrays: Arrays, leading: Arrays, dims: dict[str, Any], coords: dict[str, Any]) -> xr.Dataset:
+    used = {dim for name in arrays for dim in dims[name]}
+    labels = {dim: _labels(values) for dim, values in coords.items() if dim in used}
+    return xr.Dataset({name: ((*leading, *dims[name]), array) for name, array in arrays.items()}, leading | labels)
+
+
+def _labels(values: list[Any]) -> np.ndarray:
+    """Numbers, or else text: NetCDF holds nothing more."""
+    if all(isinstance(value, int | float | np.number) for value in values):
+        return np.array(values)
+    return np.array([str(value) for value in values])
