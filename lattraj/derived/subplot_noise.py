@@ -1,0 +1,48 @@
+"""One year of ICAR noise at unit scale, N(0, pinv(R - W)) within each plot."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import cholesky, solve_triangular
+
+from lattraj.study.index import Index, Ints
+
+
+class SubplotNoise:
+    """Draws and variances for every site. Plots with the same layout share one matrix root."""
+
+    def __init__(self, index: Index) -> None:
+        edges = np.sort(index.edges, axis=0)
+        edges = edges[:, np.lexsort(edges[::-1])]
+        bounds = np.searchsorted(edges[0], index.site_bounds)
+        layouts: dict[tuple[int, bytes], tuple[Ints, list[int]]] = {}
+        for plot in np.flatnonzero(np.diff(bounds)):
+            local = edges[:, bounds[plot] : bounds[plot + 1]] - index.site_bounds[plot]
+            layouts.setdefault((int(index.plot_size[plot]), local.tobytes()), (local, []))[1].append(int(plot))
+
+        self.variance = np.zeros(len(index.site_plot))
+        self._layouts = []
+        for (size, _), (local, plots) in layouts.items():
+            sites = index.site_bounds[plots][:, None] + np.arange(size)
+            root = _root(local, index.site_part[sites[0]])
+            self.variance[sites] = np.square(root).sum(axis=0)
+            self._layouts.append((sites.ravel(), root.astype(np.float32)))
+
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> NDArray[np.float32]:
+        """Independent fields (*shape, site)."""
+        fields = np.zeros((int(np.prod(shape)), len(self.variance)), dtype=np.float32)
+        for sites, root in self._layouts:
+            white = rng.standard_normal((len(fields) * len(sites) // len(root), len(root)), dtype=np.float32)
+            values = (white @ root).reshape(len(fields), -1)
+            if len(sites) == len(self.variance):
+                return values.reshape(*shape, -1)
+            fields[:, sites] = values
+        return fields.reshape(*shape, -1)
+
+
+def _root(edges: Ints, part: Ints) -> NDArray[np.float64]:
+    """A with A'A = pinv(R - W) = (I - P) inv(R - W + P) (I - P), where P averages within each connected part."""
+    together = part[:, None] == part
+    average = together / together.sum(axis=0)
+    laplacian = np.diag(np.bincount(edges.ravel(), minlength=len(part)).astype(float))
+    laplacian[edges[0], edges[1]] = laplacian[edges[1], edges[0]] = -1
+    return solve_triangular(cholesky(laplacian + average, lower=True), np.eye(len(part)) - average, lower=True)
