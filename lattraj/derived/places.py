@@ -1,0 +1,165 @@
+"""eta at places that were never visited."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from lattraj.derived.effects import Effects
+from lattraj.derived.forcing import Forcing, climate_gap_note, completed_climate, read_events, variables_from
+from lattraj.derived.moments import Moments, chunks
+from lattraj.derived.timeline import first_years
+from lattraj.derived.yearly_tables import (
+    Source,
+    fill_years,
+    read_source,
+    read_yearly,
+    to_grid,
+    to_table,
+    years_spanning,
+)
+from lattraj.errors import InputError
+from lattraj.study import cleaning, limits
+from lattraj.study.index import Ints
+from lattraj.study.messages import Notes, listing, quoted, suggestion
+from lattraj.study.table import Table
+from lattraj.study.values import labels
+
+
+class NewPlaces:
+    """The distribution of eta in one year at a subplot of an unvisited plot.
+
+    Its clock starts in its ``first_year``, by default the median year of the study's first visits. Spatial effects
+    are kriged; its own effects are unknown, and its ICAR variance is the mean of the study's subplots.
+    """
+
+    def __init__(self, effects: Effects, year: int, climate: Source | None, events: Source | None) -> None:
+        self._study, self._geometry, self._year = effects.study, effects.geometry, year
+        self._linear = effects.linear("start"), effects.linear("change")
+        self._fields = effects.spatial("start"), effects.spatial("change")
+        subplot = effects.subplot_noise.variance.mean()
+        self._start_variance = effects.variance("site", "start") + subplot * effects.variance("icar", "start")
+        self._yearly_variance = subplot * effects.variance("icar", "change")
+        self._covariance = effects.local_covariance()
+        self._first_year = int(np.median(first_years(self._study.index)))
+        self._climate, self._events = climate, events
+        self._by_name = events is not None or (climate is not None and "plot" in read_source(climate, "the climate"))
+
+        designs = [linear.design for part in self._linear for linear in part]
+        self.coordinate_columns = tuple(cleaning.LON_LAT if self._study.geographic else cleaning.KILOMETRES)
+        self.variables = tuple(variables_from(designs, "sites"))
+        self._weather = variables_from(designs, "climate")
+        self.notes = self._assumptions()
+
+    def moments(self, table: Table) -> Iterator[tuple[Ints, Moments]]:
+        """Chunks of the table's rows, each with its moments. A row's result depends on that row alone."""
+        frame, first = self._checked(table)
+        places = self._geometry.locate(frame[list(self.coordinate_columns)].to_numpy(float))
+        last = np.full(len(frame), self._year)
+        forcing = self._forcing(frame, places.nearest, first)
+        at_start = self._start_table(forcing, first)
+        starts = [(linear, linear.design.at(at_start)) for linear in self._linear[0]]
+        drifts = [forcing.drift(linear, first, last) for linear in self._linear[1]]
+
+        # Neighbours go together, so that a chunk needs few of the kriging neighbourhoods.
+        fields = [field for part in self._fields for field in part]
+        order = np.argsort(fields[-1].core[places.nearest], kind="stable") if fields else np.arange(len(frame))
+        for rows in chunks(order, self._start_variance.size):
+            years = np.abs(last - first)[rows].astype(float)
+            variance = self._start_variance[..., None] + self._yearly_variance[..., None] * years
+            mean = np.zeros_like(variance)
+            for linear, matrix in starts:
+                mean += linear.apply(matrix[rows], rows)
+            for drift in drifts:
+                mean += drift.linear.apply(drift.rows[drift.row[rows]], rows)
+            spans = (np.zeros_like(rows), np.ones_like(rows)), (first[rows], last[rows])
+            for part, (begin, end) in zip(self._fields, spans, strict=True):
+                for field in part:
+                    shift, spread = field.moments(places[rows], np.minimum(begin, end), np.maximum(begin, end))
+                    mean += np.sign(end - begin) * shift
+                    variance += spread
+            yield rows, Moments(mean, variance, self._covariance, years)
+
+    def _checked(self, table: Table) -> tuple[pd.DataFrame, Ints]:
+        for name in (*self.coordinate_columns, *self.variables):
+            if name not in table:
+                raise InputError(
+                    f"{table.source} has no column {quoted(name)}.{suggestion(name, table.frame.columns)} For this "
+                    f"fit, places need {listing([*self.coordinate_columns, *self.variables], most=25)}."
+                )
+        if not len(table.frame):
+            raise InputError(f"{table.source} has no rows. Give one for each place.")
+        if self._by_name and not {"plot", "place"} & set(table.frame):
+            raise InputError(f"{table.source} needs a column 'plot', by which the climate or events name the places.")
+        names = place_names(table.frame)
+        wanted = dict.fromkeys([*self.coordinate_columns, *self.variables, *self._weather, "first_year"])
+        table = table.holding(table.frame[[name for name in wanted if name in table]]).typed()
+        table = table.holding(table.frame.assign(plot=names))
+        cleaning.check_coordinates(table.holding(table.frame[["plot", *self.coordinate_columns]]), Notes())
+        for name in self.variables:
+            if (gaps := table.frame[name].isna()).any():
+                raise InputError(
+                    f"{table.at(gaps)}: {quoted(name)} is missing for place {listing(names[gaps])}. "
+                    "Fill it in, or leave those places out."
+                )
+        first = np.full(len(names), self._first_year)
+        if "first_year" in table:
+            first = table.numeric("first_year").to_numpy()
+            if (bad := ~(np.abs(first - self._year) <= limits.YEAR_SPAN) | (first != first.round())).any():
+                raise InputError(f"{table.at(bad)}: first_year must be a whole year near {self._year}.")
+        return table.frame.reset_index(drop=True), first.astype(np.int64)
+
+    def _forcing(self, frame: pd.DataFrame, nearest: Ints, first: Ints) -> Forcing:
+        """Places that have tables of their own go by their names, and the others by that of their nearest plot."""
+        study, last = self._study, np.array([self._year])
+        plots, own = study.plots["plot"].to_numpy(), study.events
+        given = None if self._climate is None else read_yearly(self._climate, "climate", study.climate, frame["plot"])
+        events = read_events(study, self._events, frame["plot"])
+        if given is not None and "member" in given:
+            raise InputError(f"{given.source} has a column 'member'. An ensemble of climates is for `lattraj project`.")
+        if events is None and own is not None:
+            events = own[:0]
+        if not self._by_name:
+            used = list(plots[np.unique(nearest)])
+            extra = None if given is None else given.frame
+            climate = completed_climate(study, self._weather, used, extra, first, last)
+            return Forcing(frame.assign(plot=plots[nearest]), nearest, climate, events)
+
+        plot, names = pd.factorize(frame["plot"])
+        if not self._weather:
+            return Forcing(frame, plot, None, events)
+        tables = [table for table in (study.climate, None if given is None else given.frame) if table is not None]
+        years, source = years_spanning(tables, first, last), nearest[np.unique(plot, return_index=True)[1]]
+        grids = {}
+        for name in self._weather:
+            if given is not None and name in given:
+                grids[name] = fill_years(to_grid(given.frame, name, list(names), years))
+            else:
+                grids[name] = fill_years(to_grid(tables[0], name, list(plots), years))[source]
+        return Forcing(frame, plot, to_table(grids, list(names), years), events)
+
+    def _start_table(self, forcing: Forcing, first: Ints) -> pd.DataFrame:
+        """The places with the climate of their first year, unless they have it as a column."""
+        table = forcing.sites.assign(year=first)
+        lacking = [name for name in self._weather if name not in table]
+        if forcing.climate is None or not lacking:
+            return table
+        return table.merge(forcing.climate[["plot", "year", *lacking]], how="left", on=["plot", "year"])
+
+    def _assumptions(self) -> list[str]:
+        study, notes = self._study, []
+        drifts = [linear.design for linear in self._linear[1]]
+        if self._weather and self._climate is None and "plot" in study.climate:  # type: ignore[operator]
+            notes.append(f"New places take the climate ({listing(self._weather)}) of their nearest plot.")
+        spans = (np.full(study.index.n_plots, year) for year in (self._first_year, self._year))
+        if self._climate is None:
+            notes += climate_gap_note(study, drifts, *spans)
+        if self._events is None and (names := variables_from(drifts, "events")):
+            notes.append(f"New places are taken to have had no events ({listing(names)}).")
+        return notes
+
+
+def place_names(frame: pd.DataFrame) -> pd.Series:
+    """The column ``plot`` or ``place`` as text, or else the numbers from 1."""
+    column = next((name for name in ("plot", "place") if name in frame), None)
+    return labels(frame[column]) if column else pd.Series(np.arange(1, len(frame) + 1), frame.index).astype(str)
