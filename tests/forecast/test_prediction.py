@@ -1,0 +1,157 @@
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from lattraj.derived import moments
+from lattraj.derived.effects import Effects
+from lattraj.derived.forcing import Forcing
+from lattraj.derived.prediction import PlacePredictor, predict
+from lattraj.derived.scenarios import project
+from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
+from lattraj.model.sticks import state_probabilities
+from lattraj.model.terms import Term
+from tests.forecast.world import YEARS, World, between, conditional, dense_probabilities, icar_covariance, make_study
+
+pytestmark = pytest.mark.filterwarnings("ignore::lattraj.errors.LattrajWarning")
+
+PLACES = pd.DataFrame({"plot": ["x", "y", "z"], "x_km": [0.5, 4.6, 40], "y_km": [0, 3, 3.0], "wet": [0.3, -1, 2]})
+NEAREST = np.array([0, 2, 4])
+
+
+@pytest.mark.parametrize("year", [1997, 2001, 2004, 2008, 2020])
+def test_fitted_sites_equal_dense_conditioning(world, year, monkeypatch):
+    site = np.arange(len(world.plot))
+    dense = [world.dense(site, np.full(len(site), year), draw) for draw in range(2)]
+    forcing = Forcing(world.study.sites, world.plot)
+    ((_, ours),) = moments.site_moments(Effects(world.fit), np.full(5, year), [forcing], site)
+    for draw, (mean, covariance) in enumerate(dense):
+        variance = ours.variance[draw] + np.diag(ours.covariance[draw])[:, None] * ours.years
+        np.testing.assert_allclose(ours.mean[draw], mean, atol=1e-7)
+        np.testing.assert_allclose(variance.ravel(), np.diag(covariance), atol=1e-7)
+        np.testing.assert_allclose(ours.covariance[draw, 0, 1] * ours.years, np.diag(covariance, len(site)), atol=1e-7)
+    monkeypatch.setattr(moments, "CHUNK_VALUES", 20)
+    np.testing.assert_allclose(predict(world.fit, year=year).probability, dense_probabilities(dense), atol=1e-3)
+
+
+def test_a_visit_year_gives_the_fitted_probabilities(world):
+    result = predict(world.fit, year=2004, prob=0.999)
+    cells = np.arange(4, 8)
+    fitted = state_probabilities(world.fit.latent["eta"].to_numpy()[..., cells].swapaxes(1, 2))
+    at_a = result.isel(site=result["plot"] == "A")
+    np.testing.assert_allclose(at_a.probability, fitted.mean(axis=0), atol=1e-6)
+    np.testing.assert_allclose([at_a.lower, at_a.upper], [fitted.min(axis=0), fitted.max(axis=0)], atol=1e-3)
+
+
+def dense_places(world, draw, first, year, temp, fire):
+    """With temp and fire (place, year)."""
+    n, values, points = len(PLACES), world.values, PLACES[["x_km", "y_km"]].to_numpy()
+    design, wet = world.study.initial, PLACES["wet"].to_numpy()
+    rows = (np.column_stack([np.ones(n), wet, temp[np.arange(n), first - YEARS[0]]]) - design.centre) / design.scale
+    new, old = (np.kron(np.eye(2), rows) for rows in (np.eye(5 + n)[5:], np.eye(5 + n)[:5]))
+    mean, covariance = conditional(world.space("field", draw, points), old, values["field"][draw].ravel(), new)
+    mean += (values["alpha"][draw] @ rows.T + world.drift(draw, np.arange(n), wet, first, year, temp, fire)).ravel()
+
+    subplot = np.diag(icar_covariance(world.study.index)).mean()
+    own = values["zeta_sd"][draw] ** 2 + subplot * values["patch_sd"][draw] ** 2
+    own = own[:, None] + subplot * values["epsilon_sd"][draw][:, None] ** 2 * np.abs(year - first)
+    covariance += np.diag(own.ravel())
+    known = np.kron(np.eye(2), np.pad(world.known["plot"], [(0, 0), (0, n * len(YEARS))]))
+    wanted = np.einsum("tp,ty->tpy", np.eye(5 + n)[5:], between(first[:, None], year[:, None])).reshape(n, -1)
+    for name in ("xi", "wide", "nu"):
+        joint = np.kron(world.space(name, draw, points), np.eye(len(YEARS)))
+        shift, spread = conditional(joint, known, values[name][draw].ravel(), np.kron(np.eye(2), wanted))
+        mean, covariance = mean + shift, covariance + spread
+    return mean.reshape(2, n), covariance
+
+
+@pytest.mark.parametrize(("first", "year"), [(None, 2008), ([2000, 2009, 2003], 2005), (None, 2001), (None, 2020)])
+def test_new_places_equal_dense_conditioning(undamped, first, year):
+    temp, fire = undamped.temp.to_numpy()[NEAREST], np.zeros((3, len(YEARS)))
+    places = PLACES if first is None else PLACES.assign(first_year=first)
+    years = np.array(first or [2001] * 3), np.full(3, year)
+    expected = dense_probabilities([dense_places(undamped, draw, *years, temp, fire) for draw in range(2)])
+    with pytest.warns(LattrajWarning, match="climate .* of their nearest plot"):
+        result = predict(undamped.fit, year=year, at=places)
+    np.testing.assert_allclose(result.probability, expected, atol=5e-4)
+    assert list(result["plot"]) == ["x", "y", "z"]
+
+
+def test_new_places_with_their_own_climate_and_events(undamped):
+    temp, fire = 9 + np.outer([0.1, -0.1, 0.2], YEARS - 2000), np.outer([0, 2, 0], YEARS == 2006)
+    climate = pd.DataFrame(temp, PLACES["plot"], pd.Index(YEARS, name="year")).stack().rename("temp").reset_index()
+    events = pd.DataFrame({"plot": ["y"], "year": [2006], "fire": [2]})
+    years = np.full(3, 2001), np.full(3, 2012)
+    expected = dense_probabilities([dense_places(undamped, draw, *years, temp, fire) for draw in range(2)])
+    result = predict(undamped.fit, year=2012, at=PLACES, climate=climate[climate["year"] % 5 == 0], events=events)
+    np.testing.assert_allclose(result.probability, expected, atol=5e-4)
+    assert result.notes == ""
+
+
+def test_place_predictor_ignores_chunks_and_survives_pickling(undamped):
+    rng = np.random.default_rng(0)
+    places = pd.DataFrame(rng.uniform(0, 9, (30, 3)), columns=["x_km", "y_km", "wet"])
+    predictor = pickle.loads(pickle.dumps(PlacePredictor(undamped.fit, 2008)))
+    whole = predictor(places)
+    pieces = [predictor(places[rows]) for rows in (slice(0, 1), slice(1, 1), slice(1, 4), slice(4, 30))]
+    np.testing.assert_allclose(np.concatenate(pieces), whole, atol=1e-10)
+    np.testing.assert_allclose(whole, predict(undamped.fit, year=2008, at=places).probability, atol=1e-10)
+    assert (predictor.variables, predictor.coordinate_columns) == (("wet",), ("x_km", "y_km"))
+
+
+def test_missing_climate_years_are_filled_with_a_warning_or_from_a_table():
+    world = World(make_study(years=np.arange(2000, 2011)))
+    temp, site = world.temp.reindex(columns=YEARS).ffill(axis=1).to_numpy().copy(), np.arange(len(world.plot))
+
+    def dense():
+        return dense_probabilities([world.dense(site, np.full(len(site), 2015), draw, temp) for draw in range(2)])
+
+    with pytest.warns(LattrajWarning, match="lacks years"):
+        np.testing.assert_allclose(predict(world.fit, year=2015).probability, dense(), atol=1e-3)
+    temp[:, YEARS == 2015] = 14
+    result = predict(world.fit, year=2015, climate=pd.DataFrame({"year": [2015], "temp": [14]}))
+    np.testing.assert_allclose(result.probability, dense(), atol=1e-3)
+    assert "lacks" not in result.notes + predict(world.fit, year=2003).notes
+
+
+@pytest.mark.parametrize(
+    "term", [Term("mine", "other", "change"), Term("mine", "other", "eta"), Term("mine", "linear", "change")]
+)
+def test_terms_that_cannot_be_carried_are_named(undamped, term):
+    fit = replace(undamped.fit, terms=(*undamped.fit.terms, term))
+    for derive in (lambda: predict(fit, year=2005), lambda: project(fit, years=5), lambda: PlacePredictor(fit, 2005)):
+        with pytest.raises(UnsupportedModelError, match="'mine'"):
+            derive()
+
+
+def test_what_only_new_places_cannot_take(world, undamped):
+    with pytest.raises(UnsupportedModelError, match="'beta'.*damping"):
+        predict(world.fit, year=2005, at=PLACES)
+    fit = replace(undamped.fit, terms=(*undamped.fit.terms, Term("mine", "other", "start")))
+    assert predict(fit, year=2005).equals(predict(undamped.fit, year=2005))
+    with pytest.raises(UnsupportedModelError, match="'mine'.*new places"):
+        predict(fit, year=2005, at=PLACES)
+    with pytest.raises(UnsupportedModelError, match="another likelihood"):
+        predict(replace(fit, limitation="it has another likelihood"), year=2005)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"year": 19850}, "year must be a whole number"),
+        ({"year": 2005.5}, "year must be a whole number"),
+        ({"prob": 95}, "between 0 and 1"),
+        ({"at": PLACES.rename(columns={"wet": "wett"})}, "no column 'wet'. Did you mean 'wett'"),
+        ({"at": PLACES.assign(wet=[1, np.nan, 2])}, "'wet' is missing.*'y'"),
+        ({"at": PLACES.assign(x_km=[1, np.nan, 2])}, "x_km is missing"),
+        ({"at": PLACES.assign(x_km=250_000)}, "metres"),
+        ({"at": PLACES.assign(first_year=20050)}, "first_year"),
+        ({"at": PLACES[:0]}, "no rows"),
+        ({"climate": pd.DataFrame({"year": [2030], "tmep": [1]})}, "Did you mean 'temp'"),
+    ],
+)
+def test_bad_input(undamped, options, message):
+    with pytest.raises(InputError, match=message):
+        predict(undamped.fit, **{"year": 2005} | options)
