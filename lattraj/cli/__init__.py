@@ -7,9 +7,12 @@ import click
 
 from lattraj.cli.check import check
 from lattraj.cli.fit import demo, fit, model
+from lattraj.cli.predict import predict
+from lattraj.cli.project import project
 from lattraj.cli.rasters import climate, cut
 from lattraj.cli.simulate import simulate
 from lattraj.cli.terminal import printable
+from lattraj.cli.validate import validate
 from lattraj.errors import InputError, LattrajWarning
 
 
@@ -63,3 +66,6 @@ main.add_command(model)
 main.add_command(simulate)
 main.add_command(cut)
 main.add_command(climate)
+main.add_command(project)
+main.add_command(predict)
+main.add_command(validate)

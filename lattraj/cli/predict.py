@@ -1,0 +1,50 @@
+"""`lattraj predict`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lattraj.cli.project import load_for_forecast
+from lattraj.cli.terminal import printable
+from lattraj.errors import InputError
+
+_FILE = click.Path(path_type=Path)
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=_FILE)
+@click.option("--year", required=True, type=int, metavar="Y", help="The calendar year.")
+@click.option("--at", metavar="PLACES", type=_FILE, help="A table of new places. By default, the fitted subplots.")
+@click.option("--out", required=True, metavar="FILE", type=_FILE, help="A CSV table, or NetCDF if it ends in .nc.")
+@click.option("--climate", metavar="FILE", type=_FILE, help="Climate for further years, or of the new places.")
+@click.option("--events", metavar="FILE", type=_FILE, help="Events in further years, or at the new places.")
+@click.option("--seed", type=int, default=0, metavar="N", help="For the intervals. By default, 0.")
+@click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
+def predict(folder: Path, out: Path, overwrite: bool, **options: Any) -> None:
+    """Give each state's probability in a year, at the fitted subplots or at new places."""
+    if out.is_dir():
+        raise InputError(f"{out} is a folder. Give --out the name of a file, such as prediction.csv.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists already. Choose another file, or use --overwrite.")
+    _write_table(folder, out, options)
+
+
+def _write_table(folder: Path, out: Path, options: dict[str, Any]) -> None:
+    from lattraj.derived import prediction
+    from lattraj.fitting.files import write_bytes
+    from lattraj.study.writing import write_table
+
+    if out.suffix.lower() in (".xlsx", ".xls", ".parquet"):
+        raise InputError(f"Predictions cannot be written as {out.suffix}. Give --out a .csv or .nc file.")
+    result = prediction.predict(load_for_forecast(folder), **options)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    if out.suffix.lower() == ".nc":
+        write_bytes(out, result.to_netcdf(engine="h5netcdf"))
+    else:
+        table = result.to_dataframe(["site", "state"]).reset_index("state")
+        write_table(table[[*result.coords, *result.data_vars]], out)
+    kind = "subplots" if options["at"] is None and "subplot" in result.coords else "places"
+    click.echo(
+        printable(f"Wrote the state probabilities of {result.sizes['site']:,} {kind} in {options['year']} to {out}.")
+    )

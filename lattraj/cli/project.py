@@ -1,0 +1,127 @@
+"""`lattraj project`."""
+
+import re
+import warnings
+import zlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lattraj.cli.terminal import printable
+from lattraj.errors import InputError, LattrajWarning
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from lattraj.fitting import Fit
+
+_FILE = click.Path(path_type=Path)
+
+
+def _changes(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, float]:
+    changes = {}
+    for text in texts:
+        name, _, value = text.partition("=")
+        if name.strip() in changes:
+            raise click.BadParameter(f"{name!r} is given twice.")
+        try:
+            changes[name.strip()] = float(value)
+        except ValueError:
+            raise click.BadParameter(f"write NAME=NUMBER, such as temp=4, not {text!r}.") from None
+    return changes
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=_FILE)
+@click.option("--years", required=True, type=int, metavar="N", help="Years from each plot's starting visit.")
+@click.option(
+    "--change",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=_changes,
+    help="The total change in a climate variable. Repeat it for each.",
+)
+@click.option(
+    "--climate", multiple=True, metavar="FILE", type=_FILE, help="A table of future climate. Repeat it for an ensemble."
+)
+@click.option("--events", metavar="FILE", type=_FILE, help="A table of future events.")
+@click.option("--start", type=click.Choice(["first", "last"]), default="first", help="By default, the first visit.")
+@click.option("--name", metavar="NAME", help="What to save the scenario as. By default, after its options.")
+@click.option("--against", metavar="NAME", help="Also give the difference from this saved scenario.")
+@click.option("--expected", is_flag=True, help="Use probabilities in place of drawn states.")
+@click.option("--draws", type=int, default=200, metavar="N", help="Paths. By default, 200.")
+@click.option("--every", type=int, default=1, metavar="N", help="Give the cover every N years. By default, 1.")
+@click.option("--seed", type=int, default=0, metavar="N", help="By default, 0.")
+@click.option("--overwrite", is_flag=True, help="Replace another scenario that has this --name.")
+def project(folder: Path, name: str | None, against: str | None, overwrite: bool, **options: Any) -> None:
+    """Project a saved fit under a climate scenario.
+
+    Writes the cover by year, the transitions, and the gains and losses to DIR/scenarios.
+    """
+    from lattraj.derived import scenario_files, scenarios
+    from lattraj.study.messages import listing, suggestion
+
+    fit = load_for_forecast(folder)
+    folder = folder if folder.is_dir() else folder.parent
+    if name is not None and scenario_files.scenario_path(folder, name).exists() and not overwrite:
+        raise InputError(f"{folder} has a scenario {name!r} already. Choose another name, or use --overwrite.")
+    baseline = None
+    if against is not None:
+        if not (file := scenario_files.scenario_path(folder, against)).exists():
+            saved = sorted(other.stem for other in file.parent.glob("*.nc"))
+            raise InputError(
+                f"{folder} has no scenario {against!r}.{suggestion(against, saved)} It has {listing(saved) or 'none'}."
+            )
+        baseline = scenario_files.load_scenario(file)
+        scenarios.require_shared(options | {"fit": scenarios.fit_digest(fit)}, baseline.attrs)
+
+    name = name or _name(options)
+    results = {name: scenarios.project(fit, **options | {"climate": options["climate"] or None})}
+    if against is not None and baseline is not None:
+        results[f"{name[:56]}_minus_{against[:56]}"] = scenarios.compare_scenarios(results[name], baseline)
+    for label, result in results.items():
+        file = scenario_files.save_scenario(result, folder, label)
+        click.echo(
+            printable(f"{_summary(result)}\n\nWrote the scenario {label} to {file}, with its tables beside it.\n")
+        )
+    click.echo(printable(f"`lattraj report {folder}` adds the saved scenarios to the report."))
+
+
+def load_for_forecast(folder: Path) -> "Fit":
+    """A saved fit, with a warning if its chains have not converged."""
+    from lattraj.fitting import load_fit
+
+    fit = load_fit(folder)
+    if not fit.convergence.converged:
+        warnings.warn(fit.convergence.message, LattrajWarning, stacklevel=2)
+    return fit
+
+
+def _name(options: dict[str, Any]) -> str:
+    """Such as 120y_temp+8_precip+2. Different options give different names, so no other scenario is replaced."""
+    parts = [f"{options['years']}y", *(f"{name}{value:+g}" for name, value in options["change"].items())]
+    files = [*options["climate"], *filter(None, [options["events"]])]
+    parts += [file.stem for file in files[:2]]
+    defaults = {"start": "first", "draws": 200, "every": 1, "seed": 0}
+    parts += [f"{name}={options[name]}" for name, value in defaults.items() if options[name] != value]
+    name = re.sub(r"[^\w.+=-]", "_", "_".join(parts + ["expected"] * options["expected"]))
+    if files or len(name) > 100:
+        name = f"{name[:100]}_{zlib.crc32(repr([name, *map(Path.resolve, files)]).encode()):08x}"
+    return name
+
+
+def _summary(result: "xr.Dataset") -> str:
+    import pandas as pd
+
+    def percent(array: "xr.DataArray") -> list[str]:
+        return [f"{mean:.1f} ({lower:.1f} to {upper:.1f})" for mean, lower, upper in 100 * array.to_numpy().T]
+
+    columns = {"start": result["cover"][:, 0], "end": result["cover"][:, -1], "gain": result.gain, "loss": result.loss}
+    cover = pd.DataFrame({name: percent(array) for name, array in columns.items()}, result["state"].to_numpy())
+    sections = [result.description, f"Percent of subplots: mean ({result.prob:.0%} interval)\n{cover.to_string()}"]
+    if result.sizes["state"] <= 12:
+        matrix = result["transitions"].sel(summary="mean").to_pandas().rename_axis(index=None, columns=None)
+        table = matrix.to_string(float_format="{:.3f}".format, na_rep="-")
+        sections.append(f"Mean transitions from the start (rows) to the end (columns)\n{table}")
+    return "\n\n".join(sections)

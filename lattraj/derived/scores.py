@@ -1,0 +1,76 @@
+"""Scores of probability forecasts, and the two simple forecasters that a model should beat."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from lattraj.study.index import Ints
+
+Floats = NDArray[np.float64]
+
+_BINS = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1])
+
+
+def markov_matrix(counts: Floats) -> Floats:
+    """The transition matrix (from, to) between consecutive visits, with one added to every count."""
+    return (counts + 1) / (counts + 1).sum(axis=1, keepdims=True)
+
+
+def persistence_matrix(counts: Floats) -> Floats:
+    """One chance of staying for all states, (stays + 1) / (pairs + 2), with the rest spread evenly."""
+    stay, same = (np.trace(counts) + 1) / (counts.sum() + 2), np.eye(len(counts))
+    return stay * same + (1 - stay) * (1 - same) / (len(counts) - 1)
+
+
+def log_probabilities(probability: Floats, observed: Ints) -> Floats:
+    """The log of the probability (case, state) given to each observed state, no lower than that of the least float."""
+    return np.log(np.maximum(probability[np.arange(len(observed)), observed], np.finfo(float).tiny))
+
+
+def brier_score(probability: Floats, observed: Ints) -> float:
+    """The mean over cases of the squared error summed over states: 0 is perfect, 2 is the worst."""
+    return float(np.square(probability - np.eye(probability.shape[1])[observed]).sum(axis=1).mean())
+
+
+def calibration_table(probability: Floats, previous: Ints, observed: Ints) -> pd.DataFrame:
+    """Cases binned by their forecast chance of change, with the mean forecast and the share that did change."""
+    chance = np.clip(1 - probability[np.arange(len(previous)), previous], 0, 1)
+    position = np.digitize(chance, _BINS[1:-1])
+    cases = pd.DataFrame({"predicted": chance, "observed": observed != previous}).groupby(position)
+    table = cases.mean()
+    table.insert(0, "count", cases.size())
+    table.insert(0, "bin", [f"{_BINS[n]:g} to {_BINS[n + 1]:g}" for n in table.index])
+    return table.reset_index(drop=True)
+
+
+def calibration_error(table: pd.DataFrame) -> float:
+    return float(np.average((table["predicted"] - table["observed"]).abs(), weights=table["count"]))
+
+
+def figure_of_merit(probability: Floats, previous: Ints, observed: Ints) -> float:
+    """Hits / (hits + misses + wrong hits + false alarms), or NaN if no change is seen or forecast.
+
+    Each previous state loses as many sites as the forecast expects. The sites most likely to change go first, each to
+    its most probable other state. Ties share the allocation, which gives the mean over ways of breaking them.
+    """
+    cases = np.arange(len(previous))
+    others = probability.round(12)
+    others[cases, previous] = 0
+    chance, picked = others.sum(axis=1).round(12), np.zeros(len(cases))
+    for state in np.unique(previous):
+        among = previous == state
+        _, level, counts = np.unique(-chance[among], return_inverse=True, return_counts=True)
+        picked[among] = np.clip((chance[among].sum() - counts.cumsum() + counts) / counts, 0, 1)[level]
+    others[cases, previous] = -1
+    best = others == others.max(axis=1, keepdims=True)
+    hits = picked @ (best[cases, observed] / best.sum(axis=1))
+    total = np.where(observed != previous, 1, picked).sum()
+    return float(hits / total) if total else float("nan")
+
+
+def clustered_error(values: Floats, plot: Ints) -> float:
+    """The standard error of a mean over cases, with plots as the independent units."""
+    sums = np.bincount(np.unique(plot, return_inverse=True)[1], values - values.mean())
+    if len(sums) < 2:
+        return float("nan")
+    return float(np.sqrt(len(sums) / (len(sums) - 1) * np.square(sums).sum()) / len(values))
