@@ -10,8 +10,9 @@ from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.messages import Notes, listing, quoted
 from lattraj.study.states import assign_states, merge_spellings
-from lattraj.study.table import STANDARD, Table
+from lattraj.study.table import Table
 from lattraj.study.values import fill_values, label_key, labels, year_of
+from lattraj.study.variables import NO_EVENT
 
 LON_LAT = ["lon", "lat"]
 KILOMETRES = ["x_km", "y_km"]
@@ -71,14 +72,23 @@ def _lengthen(table: Table, notes: Notes) -> Table:
 def clean_covariates(table: Table, keys: list[str], notes: Notes) -> Table:
     """A table of plots, subplots, climate or events, typed, with one spelling of each class."""
     table.require(*keys)
-    table = table.typed()
+    if "year" in table and "year" not in keys:
+        renamed = f"{keys[0]}_year"
+        if renamed in table:
+            raise InputError(f"{table.source} has both a year (or date) column and {renamed}. Rename the first.")
+        notes.add(f"{table.source}: its year (or date) column is the covariate '{renamed}'; visits give the years.")
+        table = table.holding(table.frame.rename(columns={"year": renamed}))
+    table = table.typed(notes)
     if "plot" in table and "plot" not in keys and len(table.frame) and (table.frame["plot"] == "").all():
         table = table.holding(table.frame.drop(columns="plot"))
     table.filled("plot", *keys)
     frame = table.frame.copy()
-    for name in frame.columns.difference(STANDARD):
+    for name in frame.columns.difference(["plot", "subplot", "year", *LON_LAT, *KILOMETRES]):
         if not pd.api.types.is_numeric_dtype(frame[name]):
-            frame[name] = merge_spellings(frame[name], f"{table.source}, column {quoted(name)}", notes)
+            text = frame[name].mask(frame[name] == "")
+            if keys == ["plot", "year"]:
+                text = text.mask(text.str.casefold().isin([NO_EVENT, "no", "0"]), NO_EVENT)
+            frame[name] = merge_spellings(text, f"{table.source}, column {quoted(name)}", notes)
         elif (filled := fill_values(frame[name].to_numpy())).any():
             notes.warn(
                 f"{table.at(filled)}: {quoted(name)} holds {frame[name][filled].iloc[0]:g}, which looks like a fill "

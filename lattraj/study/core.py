@@ -18,7 +18,7 @@ from lattraj.study.joining import Tables
 from lattraj.study.messages import Notes, count, listing, quoted, suggestion
 from lattraj.study.states import declared_states
 from lattraj.study.table import Table
-from lattraj.study.values import as_text, labels
+from lattraj.study.values import as_text, column_name, labels
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -219,7 +219,7 @@ class Study:
         if not names:
             raise InputError("A subset needs at least one plot.")
         rows = self._tables.observations
-        return self._observing(rows[rows["plot"].isin(names)], ())
+        return self._relative(self._tables.observing(rows[rows["plot"].isin(names)]), ())
 
     def with_observations(self, table: pd.DataFrame) -> "Study":
         """The study with other observations of its sites, in its states. Plots left without any are left out."""
@@ -230,9 +230,21 @@ class Study:
         names = self._tables.plots["plot"]
         if len(idle := names[~names.isin(rows.frame["plot"])]):
             notes.add(f"Left out {count(len(idle), 'plot')} without observations: {listing(idle)}.")
-        return self._observing(rows.frame, tuple(notes.lines))
+        return self._relative(self._tables.observing(rows.frame), tuple(notes.lines))
 
-    def _observing(self, rows: pd.DataFrame, notes: tuple[str, ...]) -> "Study":
+    def with_events(self, table: pd.DataFrame) -> "Study":
+        """The study with other events at its plots. The table may have no rows."""
+        notes = Notes()
+        rows = cleaning.clean_covariates(Table.of(table, "events").named({}), ["plot", "year"], notes)
+        rows = joining.match_plots(rows, self._tables.plots["plot"], "the study", notes)
+        events = joining.in_order(rows.distinct(["plot", "year"], notes).frame)
+        if events.empty:  # Without rows, a column of text could not be told from one of numbers.
+            events = events.astype(table.rename(columns=column_name).dtypes.filter(events.columns[2:]).to_dict())
+        notes.announce()
+        return self._relative(replace(self._tables, events=events), (*self.reading_notes, *notes.lines))
+
+    def _relative(self, tables: Tables, notes: tuple[str, ...]) -> "Study":
+        """A study of other tables, whose formulas allow for every class of this one."""
         classes = {}
         for table in (self._tables.sites, self._tables.climate, self._tables.events):
             for name in [] if table is None else table.columns.difference(["plot", "subplot", "year"]):
@@ -240,7 +252,7 @@ class Study:
                 whole = not pd.api.types.is_numeric_dtype(distinct) or (distinct == distinct.round()).all()
                 if whole and len(distinct) <= limits.DESIGN_COLUMNS:
                     classes[name] = sorted(labels(distinct))
-        return replace(self, _tables=self._tables.observing(rows), classes=classes | self.classes, reading_notes=notes)
+        return replace(self, _tables=tables, classes=classes | self.classes, reading_notes=notes)
 
     def with_states(self, order: Sequence[str]) -> "Study":
         """The study with its states in another order."""

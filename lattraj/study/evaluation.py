@@ -131,7 +131,8 @@ def _numbers(node: Expression, values: NDArray[Any]) -> Floats:
 def _refuse_spoilt_numbers(name: str, text: pd.Series) -> None:
     """A column of numbers with a few words in it would otherwise pass for one of many classes."""
     counts = text.value_counts()
-    numeric = [cell for cell in counts.index if any(number(cell.strip("%$€£° "), mark) is not None for mark in ".,")]
+    digits = [cell for cell in counts.index if any(map(str.isdigit, cell))]
+    numeric = [cell for cell in digits if any(number(cell.strip("%$€£° "), mark) is not None for mark in ".,")]
     clean = all(cell.isdigit() for cell in counts.index)  # Only a pandas Categorical leaves these as text.
     if not clean and counts[numeric].sum() > len(text) / 2:
         message = not_numbers(name, odd_numbers(text))

@@ -27,6 +27,7 @@ PARQUET_SUFFIXES = (".parquet", ".pq")
 Rows = list[tuple[int, list[str]]]
 """Each row that is not blank, with its number in the file."""
 
+_NAME_ENCODING = 'Save it as UTF-8, or name its code page in study.toml, as in encoding = "cp1250".'
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -66,26 +67,42 @@ def read_text(path: Path, encoding: str | None, notes: Notes) -> str:
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
     if marked is None and max(even, odd) > len(data[:400]) / 4:
         marked = "utf-16-le" if odd > even else "utf-16-be"
-    for name in [marked] if marked else ["utf-8", encoding or "cp1252"]:
-        try:
-            text = data.decode(name)
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise InputError(f'The encoding {quoted(name)} is unknown. Name one such as "cp1250".') from None
-        if "\0" in text:
-            break
-        if name == "cp1252" and encoding is None:
-            line = re.search(r"[^\r\n]{0,30}[^\x00-\x7f][^\r\n]{0,30}", text)
-            notes.warn(
-                f"{path.name} is not UTF-8 and was read as Windows-1252, giving {quoted(line[0] if line else '')}. "
-                'If that is wrong, save it as UTF-8 or name its code page in study.toml, as in encoding = "cp1250".'
-            )
-        return text.rstrip("\x1a")
-    raise InputError(
-        f"{path.name} is damaged, or not text in a known encoding. Save it as UTF-8, or name its code page in "
-        'study.toml, as in encoding = "cp1250".'
-    )
+    text = _decode(data, marked or "utf-8")
+    if text is None and not marked:
+        text = _decode(data, encoding) if encoding else _guess_code_page(data, path.name, notes)
+    if text is None:
+        raise InputError(f"{path.name} is damaged, or not text in a known encoding. {_NAME_ENCODING}")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{path.name}, row {line}: a NUL character, so the file is damaged or not text. Save it again."
+        )
+    return text.rstrip("\x1a")
+
+
+def _decode(data: bytes, encoding: str) -> str | None:
+    try:
+        return data.decode(encoding)
+    except UnicodeError:
+        return None
+    except (LookupError, ValueError):
+        raise InputError(f'The encoding {quoted(encoding)} is unknown. Name one such as "cp1250".') from None
+
+
+def _guess_code_page(data: bytes, source: str, notes: Notes) -> str | None:
+    """Windows-1252, the commonest, unless part of the file is plainly UTF-8."""
+    if re.search(rb"[A-Za-z]\xc3[\x80-\xbf]|\xc3[\x80-\xbf][a-z]", data):
+        line = data.decode("utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
+        raise InputError(f"{source}, row {line}: the file seems to mix UTF-8 with another encoding. {_NAME_ENCODING}")
+    text = _decode(data, "cp1252")
+    if text and (foreign := re.search(r"[^\x00-\x7f]", text)):
+        sample = text[max(0, foreign.start() - 30) : foreign.start()].split("\n")[-1]
+        sample += text[foreign.start() : foreign.start() + 30].splitlines()[0]
+        notes.warn(
+            f"{source} is not UTF-8, and its encoding was taken to be Windows-1252, giving {quoted(sample)}. "
+            f"Is that wrong? {_NAME_ENCODING}"
+        )
+    return text
 
 
 def text_rows(path: Path, encoding: str | None, notes: Notes) -> tuple[Rows, str]:
@@ -163,30 +180,53 @@ def sheet_names(path: Path) -> list[str]:
         return [sheet.title for sheet in book.worksheets]
 
 
-def sheet_rows(path: Path, sheet: str | None) -> Rows:
-    """The rows of the named sheet, of the sheet named like the file, or of the only one that holds anything."""
+def sheet_rows(path: Path, sheet: str | None, known: set[str]) -> Rows:
+    """The rows of the named sheet, of the sheet named like the file, or of the only one with known column names."""
     with _workbook(path) as book:
         wanted = [page for page in book.worksheets if column_name(page.title) == column_name(sheet or path.stem)]
         if sheet and not wanted:
             raise InputError(f"{path.name} has no sheet {quoted(sheet)}, only {listing(book.sheetnames)}.")
-        filled = {page.title: rows for page in wanted or book.worksheets if (rows := _page_rows(page, path.name))}
-    if len(filled) > 1:
+        pages = {page.title: _page_rows(page, path.name) for page in wanted or book.worksheets}
+    filled = [title for title, (rows, _) in pages.items() if rows]
+    headed = [t for t in filled if any(known.intersection(map(column_name, row)) for _, row in pages[t][0][:50])]
+    if not filled:
+        return []
+    if len(headed or filled) > 1:
         raise InputError(f"{path.name} has the sheets {listing(filled)}. Name the one to read {quoted(path.stem)}.")
-    return next(iter(filled.values()), [])
+    (title,) = headed or filled
+    rows, blanks = pages[title]
+    if blanks:
+        _refuse_unevaluated(path, title, blanks)
+    return rows
 
 
-def _page_rows(page: Any, source: str) -> Rows:
+def _page_rows(page: Any, source: str) -> tuple[Rows, set[str]]:
+    """The rows, and the cells that are stored without a value."""
     page.reset_dimensions()  # The stored size is often wrong, and would cut rows off.
     rows, size = [], 0
+    blanks: set[str] = set()
     for line, row in enumerate(page.iter_rows(), start=1):
         size += max(1, len(row))
         _check_limit(source, size, limits.TABLE_VALUES, "values")
         cells = [_cell_text(cell) for cell in row]
         if any(cells):
             rows.append((line, cells))
+            blanks.update(c.coordinate for c in row if c.value is None and c.data_type == "n" and hasattr(c, "row"))
     width = max((len(cells) for _, cells in rows), default=0)
     _check_limit(source, width * len(rows), limits.TABLE_VALUES, "values")
-    return [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+    return [(line, cells + [""] * (width - len(cells))) for line, cells in rows], blanks
+
+
+def _refuse_unevaluated(path: Path, title: str, blanks: set[str]) -> None:
+    """A formula that no spreadsheet has calculated would pass for an empty cell."""
+    with _workbook(path, values=False) as book:
+        book[title].reset_dimensions()
+        for cell in (cell for row in book[title].iter_rows() for cell in row):
+            if cell.data_type == "f" and cell.coordinate in blanks:
+                raise InputError(
+                    f"{path.name} (sheet {printable(title)}), cell {cell.coordinate}: the formula {quoted(cell.value)} "
+                    "has no stored result. Open and save the workbook in a spreadsheet, or store the cell as text."
+                )
 
 
 def _cell_text(cell: Any) -> str:

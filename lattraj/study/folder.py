@@ -1,6 +1,7 @@
 """A study from its folder, or from one workbook with a sheet for each table."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -68,10 +69,14 @@ def read_study(
     encoding = options.pop("encoding", None)
     entries = column_entries(options.get("columns", {}))
     given = {}
-    for name, (file, sheet) in found.items():
-        names = {ours: theirs for scope, ours, theirs in entries if name in scope}
-        given[name] = reading.load(file, names, notes, sheet=sheet, encoding=encoding)
-    return build(given, notes, **options)
+    try:
+        for name, (file, sheet) in found.items():
+            names = {ours: theirs for scope, ours, theirs in entries if name in scope}
+            given[name] = reading.load(file, names, notes, sheet=sheet, encoding=encoding)
+        return build(given, notes, **options)
+    except InputError as error:
+        # A guessed encoding or a misnamed file is often the cause.
+        raise InputError("\n".join([str(error), *notes.warnings])) from None
 
 
 def _read_settings(folder: Path, notes: Notes) -> dict[str, Any]:
@@ -83,7 +88,7 @@ def _read_settings(folder: Path, notes: Notes) -> dict[str, Any]:
         return {}
     files.check_file(path, limits.SETTINGS_BYTES)
     try:
-        settings = tomllib.loads("\n".join(files.read_text(path, None, notes).splitlines()))
+        settings = tomllib.loads(re.sub(r"\r+\n?", "\n", files.read_text(path, None, notes)).replace("\xa0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f'study.toml is not valid TOML: {printable(error)}. Text goes in straight quotes (").'

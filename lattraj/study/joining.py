@@ -42,7 +42,7 @@ class Tables:
         kept = self.sites["plot"].isin(plots).to_numpy()
         edges = np.ascontiguousarray((np.cumsum(kept) - 1)[self.edges[:, kept[self.edges[0]]]])
         tables = map(rows, (self.plots, self.sites, self.climate, self.events))
-        return Tables(_in_order(observations), *tables, edges)  # type: ignore[call-arg]
+        return Tables(in_order(observations), *tables, edges)  # type: ignore[call-arg]
 
 
 def column_maps(columns: Any, headers: Mapping[str, list[str]]) -> dict[str, dict[str, str]]:
@@ -109,7 +109,7 @@ def join(
             return None
         table = cleaning.clean_covariates(named[name], keys, notes)
         if "plot" in table:
-            table = _match_plots(table, listed, plots.source, notes)
+            table = match_plots(table, listed, plots.source, notes)
         return table.distinct(list(dict.fromkeys(["plot", *keys])) if "plot" in table else keys, notes)
 
     subplots, climate = by_plot("subplots", ["subplot"]), by_plot("climate", ["year"])
@@ -119,8 +119,8 @@ def join(
         adjacency = adjacency.named(maps["adjacency"])
     sites, edges = _sites(observations, plots, subplots, adjacency, len(states), notes)
     observations = match_subplots(observations, sites, notes)
-    yearly = [None if table is None else _in_order(table.frame) for table in (climate, events)]
-    plot_rows = _in_order(plots.frame)
+    yearly = [None if table is None else in_order(table.frame) for table in (climate, events)]
+    plot_rows = in_order(plots.frame)
     tables = Tables(observations.frame, plot_rows, sites.frame, yearly[0], yearly[1], edges)
     tables = tables.observing(observations.frame)
     return replace(tables, sites=_with_plot_columns(tables.sites, plot_rows, notes)), states
@@ -151,7 +151,8 @@ def match_observations(observations: Table, plots: Table, notes: Notes) -> Table
     return observations
 
 
-def _match_plots(table: Table, known: pd.Series, source: str, notes: Notes) -> Table:
+def match_plots(table: Table, known: pd.Series, source: str, notes: Notes) -> Table:
+    """The rows at known plots, with a warning that names any others."""
     table = _respelt(table, "plot", known, notes)
     if (unknown := ~table.frame["plot"].isin(known)).any():
         names = natural_order(table.frame["plot"][unknown])
@@ -193,17 +194,17 @@ def _sites(
     if subplots is not None or adjacency is not None:
         observations.require("subplot")
     if "subplot" not in observations:
-        sites = plots.holding(_in_order(plots.frame[["plot"]]))
+        sites = plots.holding(in_order(plots.frame[["plot"]]))
         return sites, np.empty((2, 0), dtype=np.int64)
     if subplots is None:
-        seen = _in_order(observations.frame[["plot", "subplot"]].drop_duplicates())
+        seen = in_order(observations.frame[["plot", "subplot"]].drop_duplicates())
         if adjacency is None and seen["plot"].duplicated().any():
             raise InputError(
                 f"{observations.source} has subplots, but no subplots table says where they lie. Add subplots.csv "
                 "with the columns subplot, row and col (squares) or subplot, q and r (hexagons)."
             )
         by_plot = isinstance(adjacency, Mapping) or adjacency is None
-        subplots = Table(seen if by_plot else _in_order(seen[["subplot"]].drop_duplicates()), "subplots")
+        subplots = Table(seen if by_plot else in_order(seen[["subplot"]].drop_duplicates()), "subplots")
     cleaning.check_spellings(subplots, "subplot")
     frame = subplots.frame
     visits = observations.frame.groupby("plot")["year"].nunique()
@@ -256,7 +257,7 @@ def _order(frame: pd.DataFrame) -> Ints:
     return np.lexsort(ranks)
 
 
-def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
+def in_order(frame: pd.DataFrame) -> pd.DataFrame:
     """Rows by plot, year and subplot; the standard columns first."""
     first = [name for name in ("plot", "subplot", "year") if name in frame]
     return frame[[*first, *frame.columns.drop(first)]].iloc[_order(frame)].reset_index(drop=True)

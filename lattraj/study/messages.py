@@ -23,12 +23,15 @@ class Notes:
     def warn(self, text: str) -> None:
         self.lines.append(WARNING + text)
 
+    @property
+    def warnings(self) -> list[str]:
+        return [line for line in self.lines if line.startswith(WARNING)]
+
     def announce(self) -> None:
         """Issue the warnings among the notes, from the caller's line."""
-        for line in self.lines:
-            if line.startswith(WARNING):
-                package = str(Path(__file__).parents[1])
-                warnings.warn(line.removeprefix(WARNING), LattrajWarning, stacklevel=2, skip_file_prefixes=(package,))
+        package = str(Path(__file__).parents[1])
+        for line in self.warnings:
+            warnings.warn(line.removeprefix(WARNING), LattrajWarning, stacklevel=2, skip_file_prefixes=(package,))
 
 
 def printable(text: object) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lattraj.errors import InputError
 from lattraj.study import files, limits
-from lattraj.study.messages import Notes, count, quoted
+from lattraj.study.messages import Notes, count, listing, quoted
 from lattraj.study.table import ALIASES, STANDARD, Table
 from lattraj.study.values import column_name
 from lattraj.study.writing import unescape
@@ -42,7 +42,7 @@ def read_table(
     notes = Notes()
     table = load(Path(path), columns or {}, notes, sheet=sheet, encoding=encoding).named(columns or {})
     table.require(*required)
-    frame = table.typed().frame.reset_index(drop=True)
+    frame = table.typed(notes).frame.reset_index(drop=True)
     notes.announce()
     return frame
 
@@ -54,14 +54,14 @@ def load(
     files.check_file(path)
     if path.suffix.lower() in files.PARQUET_SUFFIXES:
         return Table.of(files.parquet_frame(path), path.name)
+    known = {*STANDARD, *ALIASES, *map(column_name, columns.values()), *columns}
     if path.suffix.lower() in files.WORKBOOK_SUFFIXES:
-        rows, delimiter = files.sheet_rows(path, sheet), None
+        rows, delimiter = files.sheet_rows(path, sheet, known), None
     else:
         rows, delimiter = files.text_rows(path, encoding, notes)
     source = f"{path.name} (sheet {sheet})" if sheet else path.name
     if not rows:
         raise InputError(f"{source} is empty. It needs a header row and the rows under it.")
-    known = {*STANDARD, *ALIASES, *map(column_name, columns.values()), *columns}
     top = _header_position(rows, known)
     if top:
         notes.add(f"{source}: skipped {count(top, 'title row')} above the header in row {rows[top][0]}.")
@@ -83,6 +83,9 @@ def _body(header: list[str], rows: files.Rows, source: str, notes: Notes) -> pd.
     body = [(line, cells) for line, cells in rows if cells != header]
     if len(body) < len(rows):
         notes.add(f"{source}: skipped {count(len(rows) - len(body), 'repeat')} of the header.")
+    if len(body) > 1 and _is_units(body[0][1], body[1][1]):
+        notes.add(f"{source}: skipped row {body[0][0]}, which looks like units: {listing(filter(None, body[0][1]))}.")
+        del body[0]
     if body and all(len(cells) == len(header) + 1 for _, cells in body) and _has_row_names(body):
         header = ["", *header]
     width = len(header)
@@ -101,6 +104,12 @@ def _body(header: list[str], rows: files.Rows, source: str, notes: Notes) -> pd.
             )
         cells[:] = [unescape(cell) for cell in cells[:width]] + [""] * (width - len(cells))
     return pd.DataFrame([cells for _, cells in body], [line for line, _ in body], header, dtype=object)
+
+
+def _is_units(first: list[str], second: list[str]) -> bool:
+    """A row without a name in front and without numbers, that has words where the next row has numbers."""
+    above_numbers = any(cell and below[-1:].isdigit() for cell, below in zip(first, second, strict=False))
+    return not first[0] and bool(second[0]) and above_numbers and not any(cell[-1:].isdecimal() for cell in first)
 
 
 def _has_row_names(body: files.Rows) -> bool:

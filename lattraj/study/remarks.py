@@ -108,6 +108,9 @@ def _events(study: "Study", notes: Notes) -> None:
 
 
 def _climate(study: "Study", notes: Notes) -> None:
+    climate, plots = study.climate, study.plots["plot"]
+    if climate is not None and "plot" in climate and len(absent := plots[~plots.isin(climate["plot"])]):
+        notes.add(f"The climate table has no rows for {count(len(absent), 'plot')}: {listing(absent)}.")
     borrowed = sorted({*study.initial.borrowed, *study.drift.borrowed})
     for name in dict.fromkeys(name for name, _ in borrowed):
         years = listing((year for other, year in borrowed if other == name), quote=False)
@@ -127,6 +130,6 @@ def _separation(study: "Study", notes: Notes) -> None:
                 found.setdefault(study.initial.columns[column], []).append(label)
     for name, states in found.items():
         notes.warn(
-            f"{quoted(name)} separates {listing(states)} from the other states at the first visit: the data give the "
-            "sign of its effect, and the prior its size."
+            f"{quoted(name)} separates {listing(states)} from the other states at the first visit (their values "
+            "do not overlap, or a class never has the state): the data give the sign of its effect, the prior its size."
         )

@@ -91,7 +91,7 @@ class Table:
         frame = self.frame.iloc[:, list(kept.values())].set_axis(list(kept), axis=1)
         return self.holding(frame[~(frame.isna() | frame.isin([""])).all(axis=1)])
 
-    def typed(self) -> "Table":
+    def typed(self, notes: Notes | None = None) -> "Table":
         """Identifiers as text, years as integers, and every other column as floats if it can be, else as text."""
         frame = self.frame
         texts = {
@@ -104,6 +104,13 @@ class Table:
             for name, text in texts.items()
             if name not in IDENTIFIERS and name != "year"
         }
+        in_table = set().union(*marks.values())
+        dotted = [name for name in marks if texts[name].str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}").any()]
+        if notes and dotted and self.delimiter == ";" and not in_table:
+            notes.warn(
+                f"{self.source}: in {listing(dotted)}, a point before three digits is ambiguous, and was taken for a "
+                "decimal point unless the column has decimal commas. If it marks thousands, remove it."
+            )
         result = {}
         for name in frame.columns:
             if name == "year":
@@ -112,7 +119,7 @@ class Table:
                 result[name] = texts[name]
             elif name in texts:
                 factor = isinstance(frame[name].dtype, pd.CategoricalDtype) and name not in STANDARD
-                numbers = None if factor else self._numbers(texts[name], marks[name], set().union(*marks.values()))
+                numbers = None if factor else self._numbers(texts[name], marks[name], in_table)
                 text = texts[name]
                 result[name] = text.mask(text.str.casefold().isin(values.MISSING)) if numbers is None else numbers
             else:
@@ -122,9 +129,11 @@ class Table:
     def _numbers(self, text: pd.Series, proven: set[str], proven_in_table: set[str]) -> pd.Series | None:
         """None if some value is no number, or if the decimal mark cannot be told."""
         commas = text.str.contains(",", regex=False).any()
+        if self.delimiter is None and "," in proven and text.str.fullmatch(r"[^,]*\.\d*[1-9]").any():
+            return None  # A sheet's own numbers have points, so these are not thousands.
         if proven:
             mark = min(proven)
-        elif self.delimiter in (",", None) and not commas:
+        elif self.delimiter is None and not commas:
             mark = "."
         elif len(proven_in_table) == 1:
             (mark,) = proven_in_table

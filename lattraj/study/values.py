@@ -14,7 +14,7 @@ from lattraj.study.writing import unescape
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "."})
 """Case-folded spellings of a missing value."""
-_NO_NUMBER = MISSING | {"-", "--", "–", "—", "?", "none"}
+_NO_NUMBER = MISSING | {"-", "--", "–", "—", "?"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _FILLS = (-99, -99.9, -999, -999.9, -9999, -9999.9, -99999, -999999, -32767, -32768, 999, 9999, 99999, 32767, 65535)
 
@@ -65,7 +65,7 @@ def column_name(header: object) -> str:
 
 def label_key(label: str) -> str:
     """What two labels share if they differ only in case or spacing."""
-    return "".join(label.casefold().split())
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
 def natural_order(names: Iterable[str]) -> list[str]:
