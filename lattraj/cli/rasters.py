@@ -1,0 +1,155 @@
+"""`lattraj cut`, `lattraj climate` and the maps of `lattraj predict`."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lattraj.cli.terminal import printable
+from lattraj.errors import InputError
+
+if TYPE_CHECKING:
+    from lattraj.fitting import Fit
+
+MAP_OPTIONS = ("covariates", "cores", "scheduler")
+
+
+def raster_source(text: str) -> Path | tuple[Path, int]:
+    """FILE or FILE:BAND."""
+    match = re.fullmatch(r"(.+):([0-9]+)", text)
+    return (Path(match[1]).expanduser(), int(match[2])) if match else Path(text).expanduser()
+
+
+def pairs(key: Callable[[str], Any], value: Callable[[str], Any]) -> Callable[..., dict[Any, Any]]:
+    """A callback that turns repeated KEY=VALUE arguments into a dict, in their order."""
+
+    def convert(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[Any, Any]:
+        result = {}
+        for text in texts:
+            left, _, right = (part.strip() for part in text.partition("="))
+            try:
+                name = key(left)
+            except ValueError:
+                name = None
+            if name in (None, "") or not right:
+                raise click.BadParameter(f"write {str(param.metavar).rstrip('.')}, not {text!r}.")
+            if name in result:
+                raise click.BadParameter(f"{left!r} is given twice.")
+            result[name] = value(right)
+        return result
+
+    return convert
+
+
+def covariate_option(description: str) -> Callable[[Any], Any]:
+    return click.option(
+        "--covariate",
+        "covariates",
+        multiple=True,
+        metavar="NAME=FILE",
+        callback=pairs(str, raster_source),
+        help=description,
+    )
+
+
+@click.command()
+@click.argument("classes", nargs=-1, required=True, metavar="YEAR=FILE...", callback=pairs(int, raster_source))
+@click.option("--out", required=True, metavar="DIR", type=click.Path(path_type=Path), help="The study folder to write.")
+@covariate_option("A covariate raster. Repeat it for each.")
+@click.option(
+    "--label",
+    "labels",
+    multiple=True,
+    metavar="CODE=STATE",
+    callback=pairs(int, str),
+    help="The state of a class code. Repeat it, in the order of the states.",
+)
+@click.option("--ignore", multiple=True, type=int, metavar="CODE", help="A class code that means no data.")
+@click.option("--size", type=int, default=6, metavar="CELLS", help="The side of a plot. By default, 6.")
+@click.option(
+    "--spacing", type=int, metavar="CELLS", help="From one plot to the next. By default, for about 200 plots."
+)
+@click.option(
+    "--coverage", type=float, default=0.5, metavar="SHARE", help="Keep plots with this share mapped. By default, 0.5."
+)
+@click.option("--overwrite", is_flag=True, help="Replace a study that is already in --out.")
+def cut(classes: dict[int, Any], out: Path, **options: Any) -> None:
+    """Cut a study from class rasters, one for each year.
+
+    Plots are square blocks of the earliest map's cells. Write FILE:BAND for one band of a stack.
+    """
+    from lattraj.raster import cut_study
+
+    study = cut_study(classes, out=out, **options)
+    click.echo(printable(f"{study.describe()}\n\nWrote the study to {out}."))
+
+
+@click.command()
+@click.argument("plots", type=click.Path(path_type=Path))
+@click.argument("files", nargs=-1, required=True, metavar="NETCDF...", type=click.Path(path_type=Path))
+@click.option(
+    "--variable",
+    "variables",
+    multiple=True,
+    required=True,
+    metavar="NAME=RECIPE",
+    callback=pairs(str, str),
+    help="A column and its VARIABLE[:STATISTIC[:MONTHS]], such as temp=tas:mean:7. Repeat it for each.",
+)
+@click.option("--years", type=(int, int), metavar="FIRST LAST", help="The years to read. By default, all.")
+@click.option("--out", required=True, metavar="FILE", type=click.Path(path_type=Path), help="The CSV table to write.")
+@click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
+def climate(
+    plots: Path,
+    files: tuple[Path, ...],
+    variables: dict[str, str],
+    years: tuple[int, int] | None,
+    out: Path,
+    overwrite: bool,
+) -> None:
+    """Draw yearly climate at the plots from gridded NetCDF files.
+
+    PLOTS is a study folder, or a table with plot, lon and lat.
+    """
+    from lattraj.raster import extract_climate
+    from lattraj.study import read_study
+    from lattraj.study.reading import read_table
+    from lattraj.study.writing import write_table
+
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} already exists. Choose another name, or replace it with --overwrite.")
+    # The study's own formulas may need the very climate that is yet to be made.
+    places = read_study(plots, initial="1", drift="1").plots if plots.is_dir() else read_table(plots)
+    table = extract_climate(files, places, variables, years=years)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    write_table(table, out)
+    for name, unit in table.attrs["units"].items():
+        click.echo(printable(f"{name}: {table[name].min():.4g} to {table[name].max():.4g} ({unit})"))
+    span = f"{table['year'].min()}-{table['year'].max()}"
+    click.echo(printable(f"Wrote {span} at {table['plot'].nunique():,} plots to {out}."))
+
+
+def map_options(command: Any) -> Any:
+    """The options of `predict` that only maps take."""
+    command = click.option("--scheduler", metavar="ADDRESS", help="For maps: run on this Dask cluster.")(command)
+    command = click.option("--cores", type=click.IntRange(min=1), metavar="N", help="For maps: processes.")(command)
+    return covariate_option("For maps: a covariate raster. Repeat it for each.")(command)
+
+
+def write_map(fit: "Fit", out: Path, overwrite: bool, options: dict[str, Any]) -> None:
+    from lattraj.fitting.parallel import connect
+    from lattraj.raster import predict_map
+
+    if options["events"] is not None:
+        raise InputError("A map's cells cannot have --events. Predict at a table of places instead.")
+    like = None if options["at"] is None else raster_source(str(options["at"]))
+    passed = {name: options[name] for name in ("covariates", "climate", "cores")}
+    with connect(options["scheduler"]) as client:
+        paths = predict_map(
+            fit, options["year"], out, like=like, client=client, overwrite=overwrite, progressbar=True, **passed
+        )
+    key = ", ".join(f"{code} {state}" for code, state in enumerate(fit.study.states, 1))
+    click.echo(printable(f"Wrote the probabilities to {paths[0]} and the most likely state to {paths[1]}."))
+    click.echo(printable(f"Bands and codes: {key}."))

@@ -1,0 +1,7 @@
+"""Rasters in and out: studies cut from maps, climate from grids, and maps of predictions."""
+
+from lattraj.raster.climate import extract_climate
+from lattraj.raster.cutting import cut_study
+from lattraj.raster.maps import predict_map
+
+__all__ = ["cut_study", "extract_climate", "predict_map"]

@@ -1,0 +1,217 @@
+"""A study of plots and subplots, cut from class rasters and covariate rasters."""
+
+import os
+import warnings
+from collections.abc import Collection, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from lattraj.errors import InputError, LattrajWarning
+from lattraj.raster.layers import Floats, Ints, Layer, Source, bounded_cache
+from lattraj.study import Study
+from lattraj.study.exporting import check_folder, write_folder
+from lattraj.study.messages import listing
+
+TARGET_PLOTS = 200
+MAX_SAMPLES = 20_000_000
+RESERVED = {"plot", "subplot", "year", "state", "row", "col", "q", "r", "lon", "lat", "x_km", "y_km"}
+
+
+def cut_study(
+    classes: Mapping[int, Source],
+    *,
+    covariates: Mapping[str, Source] | None = None,
+    labels: Mapping[int, str] | None = None,
+    ignore: Collection[int] = (),
+    size: int = 6,
+    spacing: int | None = None,
+    coverage: float = 0.5,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Study:
+    """Cut square plots from a series of class maps. Each cell of the earliest map in a plot is a subplot.
+
+    Every other raster may have its own grid and projection, and is read at the subplots' centres.
+
+    Args:
+        classes: The class raster of each year: a file, or (file, band).
+        covariates: A raster for each covariate, by name. Plots also get its mean, as ``mean_NAME``.
+        labels: The state of each class code, in the order of the states. Codes may share a state. Default: the codes.
+        ignore: Class codes that mean no data, beside the one that each file declares.
+        size: The side of a plot in cells. 1 gives plots without subplots.
+        spacing: Cells from the start of one plot to the start of the next. Default: about 200 plots.
+        coverage: The least share of a plot's observations that must be present for it to be kept.
+        out: A folder to write the study to.
+        overwrite: Replace a study that is already in that folder.
+    """
+    covariates = covariates or {}
+    _check_options(classes, covariates, labels or {}, ignore, size, spacing, coverage)
+    if out is not None:
+        check_folder(Path(out), overwrite)
+    years = np.array(sorted(classes))
+    with bounded_cache(), ExitStack() as stack:
+        maps = [stack.enter_context(Layer(classes[year])) for year in years]
+        layers = {name: stack.enter_context(Layer(source)) for name, source in covariates.items()}
+        grid = maps[0]
+        top, left = _corners(grid, size, spacing, ignore, len(maps) + len(layers))
+        row, col = np.divmod(np.arange(size**2), size)
+        x, y = grid.centres((top[:, None] + row).ravel(), (left[:, None] + col).ravel())
+
+        def read(layer: Layer) -> Floats:
+            return layer.at(x, y, grid.crs).reshape(len(top), size**2)
+
+        codes = np.stack([_class_codes(read(layer), layer, ignore) for layer in maps], axis=-1)
+        values = {name: _covariate(read(layer), layer) for name, layer in layers.items()}
+        seen = _usable(codes, values, coverage)
+        kept = seen.any(axis=(1, 2))
+        middle = (size - 1) / 2
+        plots = pd.DataFrame(grid.coordinates(*grid.centres(top[kept] + middle, left[kept] + middle))).round(7)
+        states, order = _states(codes, seen, labels, maps)
+
+    plots.insert(0, "plot", [f"B{number:0{len(str(len(plots)))}d}" for number in range(1, len(plots) + 1)])
+    tables = _tables(plots, size, years, states, seen[kept], {name: value[kept] for name, value in values.items()})
+    study = Study.from_tables(**tables, states=order)
+    if out is not None:
+        write_folder(out, tables, {"states": order}, overwrite=overwrite)
+    return study
+
+
+def _corners(grid: Layer, size: int, spacing: int | None, ignore: Collection[int], layers: int) -> tuple[Ints, Ints]:
+    """The top row and left column of every candidate plot, in reading order."""
+    if size > min(grid.height, grid.width):
+        raise InputError(f"{grid.path} has {grid.height} x {grid.width} cells, too few for plots of size {size}.")
+    if spacing is None:
+        mapped = np.isfinite(_class_codes(grid.overview(), grid, ignore)).mean() * grid.height * grid.width
+        spacing = max(size, round((mapped / TARGET_PLOTS) ** 0.5))
+    rows, cols = (np.arange(0, cells - size + 1, spacing) for cells in (grid.height, grid.width))
+    samples = len(rows) * len(cols) * size**2 * layers
+    if samples > MAX_SAMPLES:
+        raise InputError(
+            f"A spacing of {spacing} gives {len(rows) * len(cols):,} plots and {samples:,} values to read; "
+            f"the limit is {MAX_SAMPLES:,} values. Choose a wider spacing or a smaller size."
+        )
+    return np.repeat(rows, len(cols)), np.tile(cols, len(rows))
+
+
+def _class_codes(values: Floats, layer: Layer, ignore: Collection[int]) -> Floats:
+    values[np.isin(values, list(ignore))] = np.nan
+    present = _present(values, layer)
+    if (fractions := present[present % 1 != 0]).size:
+        raise InputError(
+            f"{layer.path} holds values such as {fractions[0]:g}, and class codes are whole numbers. "
+            "If it was resampled, do that again by nearest neighbour."
+        )
+    return values
+
+
+def _covariate(values: Floats, layer: Layer) -> Floats:
+    """The values, with float32 ones as the decimals that they stand for: 2.43, not 2.430000066757202."""
+    present = _present(values, layer)
+    if layer.file.dtypes[layer.band - 1] == "float32" and (present.astype(np.float32) == present).all():
+        values[np.isfinite(values)] = present.astype(np.float32).astype(str).astype(float)
+    return values
+
+
+def _present(values: Floats, layer: Layer) -> Floats:
+    present = values[np.isfinite(values)]
+    if not present.size:
+        raise InputError(
+            f"{layer.path} has no data at any plot. Check that it covers the earliest class map, "
+            "and that its projection and no-data value are right."
+        )
+    return present
+
+
+def _usable(codes: Floats, values: Mapping[str, Floats], coverage: float) -> NDArray[np.bool_]:
+    """(plot, subplot, year): the observations that have a class and every covariate, in plots with enough of them."""
+    seen = np.isfinite(codes)
+    wanted = seen.any(axis=2) & (seen.mean(axis=(1, 2)) >= coverage)[:, None]
+    for name, value in values.items():
+        seen &= np.isfinite(value)[:, :, None]
+        if lost := np.count_nonzero(wanted & np.isnan(value)):
+            message = f"{lost:,} of {wanted.sum():,} mapped cells in the plots have no {name} and are left out."
+            warnings.warn(message, LattrajWarning, stacklevel=3)
+    share = seen.mean(axis=(1, 2))
+    if share.max() < coverage:
+        raise InputError(
+            f"No plot has {coverage:.0%} of its observations; the best has {share.max():.0%}. "
+            "Lower the coverage, the size or the spacing."
+        )
+    return seen & (share >= coverage)[:, None, None]
+
+
+def _states(
+    codes: Floats, seen: NDArray[np.bool_], labels: Mapping[int, str] | None, maps: list[Layer]
+) -> tuple[NDArray[Any], list[str]]:
+    """The state of each usable observation, and the order of the states."""
+    found, position = np.unique(codes[seen], return_inverse=True)
+    labels = labels or {int(code): str(int(code)) for code in found}
+    if unknown := [int(code) for code in found if code not in labels]:
+        where = maps[np.argmax((np.isin(codes, unknown) & seen).any(axis=(0, 1)))].path
+        listed = listing(unknown, most=20, quote=False)
+        raise InputError(
+            f"Class codes without a label, first met in {where}: {listed}. Label them, or ignore them as no data."
+        )
+    return np.array([labels[int(code)] for code in found], dtype=object)[position], list(dict.fromkeys(labels.values()))
+
+
+def _tables(
+    plots: pd.DataFrame,
+    size: int,
+    years: Ints,
+    states: NDArray[Any],
+    seen: NDArray[np.bool_],
+    values: dict[str, Floats],
+) -> dict[str, Any]:
+    """The study's tables. A cell that is never seen is a hole in its plot."""
+    names = plots["plot"].to_numpy()
+    plot, cell, visit = np.nonzero(seen)
+    observations = pd.DataFrame({"plot": names[plot], "year": years[visit], "state": states})
+    exists = seen.any(axis=2)
+    columns = {name: _whole_if_possible(value[exists]) for name, value in values.items()}
+    if size == 1:
+        return {"observations": observations, "plots": plots.assign(**columns)}
+    observations.insert(1, "subplot", (cell + 1).astype(str))
+    plot, cell = np.nonzero(exists)
+    layout = {"plot": names[plot], "subplot": (cell + 1).astype(str), "row": cell // size, "col": cell % size}
+    means = {f"mean_{name}": value.mean(axis=1, where=exists) for name, value in values.items()}
+    return {"observations": observations, "plots": plots.assign(**means), "subplots": pd.DataFrame(layout | columns)}
+
+
+def _whole_if_possible(values: Floats) -> NDArray[Any]:
+    return values.astype(np.int64) if ((values % 1 == 0) & (np.abs(values) < 2**53)).all() else values
+
+
+def _check_options(
+    classes: Mapping[int, Source],
+    covariates: Mapping[str, Source],
+    labels: Mapping[int, str],
+    ignore: Collection[int],
+    size: int,
+    spacing: int | None,
+    coverage: float,
+) -> None:
+    if not classes:
+        raise InputError("Give at least one class raster, with its year.")
+    for kind, numbers in (("year", classes), ("class code", [*labels, *ignore]), ("size", [size, spacing or 0])):
+        if wrong := [number for number in numbers if not isinstance(number, int | np.integer)]:
+            raise InputError(f"A {kind} must be a whole number, not {wrong[0]!r}.")
+    if size < 1 or (spacing is not None and spacing < size):
+        raise InputError("The size must be at least 1, and the spacing at least the size, so that no plots overlap.")
+    if not 0 < coverage <= 1:
+        raise InputError(f"The coverage is a share above 0 and at most 1, not {coverage!r}.")
+    if both := sorted(set(labels) & set(ignore)):
+        raise InputError(f"The class code {both[0]} is both labelled and ignored. Choose one.")
+    taken = RESERVED | {f"mean_{name}".lower() for name in covariates}
+    for name in covariates:
+        if not name.isidentifier() or name.lower() in taken:
+            raise InputError(
+                f"A covariate cannot be called {name!r}. Use letters, digits and underscores, "
+                f"and none of {', '.join(sorted(taken))}."
+            )
+        taken.add(name.lower())
