@@ -10,6 +10,7 @@ from lattraj.cli.fit import demo, fit, model
 from lattraj.cli.predict import predict
 from lattraj.cli.project import project
 from lattraj.cli.rasters import climate, cut
+from lattraj.cli.report import report
 from lattraj.cli.simulate import simulate
 from lattraj.cli.terminal import printable
 from lattraj.cli.validate import validate
@@ -66,6 +67,7 @@ main.add_command(model)
 main.add_command(simulate)
 main.add_command(cut)
 main.add_command(climate)
+main.add_command(report)
 main.add_command(project)
 main.add_command(predict)
 main.add_command(validate)

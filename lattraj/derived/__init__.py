@@ -1,8 +1,10 @@
 """Functions of a fit."""
 
+from lattraj.derived.checks import predictive_checks
 from lattraj.derived.prediction import PlacePredictor, predict
 from lattraj.derived.scenario_files import load_scenarios, save_scenario
 from lattraj.derived.scenarios import compare_scenarios, project
+from lattraj.derived.sensitivity import order_sensitivity, prior_sensitivity
 from lattraj.derived.transitions import transitions
 from lattraj.derived.validation import Validation, validate
 
@@ -11,7 +13,10 @@ __all__ = [
     "Validation",
     "compare_scenarios",
     "load_scenarios",
+    "order_sensitivity",
     "predict",
+    "predictive_checks",
+    "prior_sensitivity",
     "project",
     "save_scenario",
     "transitions",

@@ -1,0 +1,48 @@
+"""`lattraj report`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from lattraj.cli.options import model_option, sampling_options
+from lattraj.cli.terminal import printable
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option("--priors", is_flag=True, help="Add a check that fits again with narrower and with wider priors.")
+@click.option("--state-order", is_flag=True, help="Add a check that fits again with the states in other orders.")
+@model_option
+@sampling_options
+@click.pass_context
+def report(ctx: click.Context, folder: Path, priors: bool, state_order: bool, **refitting: Any) -> None:
+    """Rebuild DIR/report.html from the fit, with the scenarios and checks saved beside it.
+
+    --priors and --state-order each take two or three times as long as the fit did. The other options are for their
+    refits; --model must name the fit's own model, unless that is the default.
+    """
+    given = [name for name in refitting if ctx.get_parameter_source(name) is not ParameterSource.DEFAULT]
+    if given and not (priors or state_order):
+        raise click.UsageError(f"--{given[0]} applies only to the refits of --priors and --state-order.")
+
+    from lattraj.derived import order_sensitivity, prior_sensitivity
+    from lattraj.fitting import load_fit
+    from lattraj.fitting.parallel import connect
+    from lattraj.report import write_report
+    from lattraj.report.saved import save_sensitivity
+    from lattraj.report.verdict import sensitivity_finding
+
+    fit = load_fit(folder)
+    folder = folder if folder.is_dir() else folder.parent
+    if priors or state_order:
+        # A folder that takes no files is found before the sampling.
+        write_report(fit, folder)
+    with connect(refitting.pop("scheduler")) as client:
+        for check in [prior_sensitivity] * priors + [order_sensitivity] * state_order:
+            result = check(fit, client=client, **refitting)
+            save_sensitivity(result, folder)
+            finding = sensitivity_finding(result)
+            click.echo(printable("\n  ".join([f"{finding.headline}.", *finding.details])))
+    click.echo(printable(f"Wrote {write_report(fit, folder)}"))

@@ -1,0 +1,192 @@
+"""How much the transitions depend on the priors and on the order of the states, found by fitting again."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+
+from lattraj import fitting
+from lattraj.derived.scenarios import fit_digest, project
+from lattraj.derived.transitions import transitions
+from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
+from lattraj.fitting.identity import is_model_of
+from lattraj.fitting.result import Fit, require_eta
+from lattraj.model import build_model, load_model
+from lattraj.study import Study
+
+Floats = NDArray[np.float64]
+Build = Callable[..., pm.Model]
+Variants = dict[str, tuple[Study, Build]]
+
+BASELINE = "as fitted"
+_SUMMARIES = ["mean", "lower", "upper"]
+
+
+def prior_sensitivity(
+    fit: Fit,
+    *,
+    model: Build | str | Path | None = None,
+    widths: Sequence[float] = (0.5, 2.0),
+    years: int | None = None,
+    **sampling: Any,
+) -> xr.Dataset:
+    """Fit again with the priors' scales multiplied by each of ``widths``, and compare.
+
+    ``model`` is the fit's own, if that is not the default; its build function must take ``prior_width``.
+    ``sampling`` goes to `fit`. The result is that of `order_sensitivity`, and also has ``parameters`` (variant,
+    summary, parameter).
+    """
+    build = _own_model(fit, model)
+    if not len(widths) or not all(np.isfinite(width) and width > 0 for width in widths):
+        raise InputError(f"widths must be one or more positive numbers, not {widths!r}.")
+    if "prior_width" not in inspect.signature(build).parameters:
+        raise UnsupportedModelError(
+            "The priors of this model cannot be varied. Declare it as build(study, prior_width=1.0), and multiply "
+            "the scale of each prior by prior_width."
+        )
+    variants = {f"priors × {width:g}": (fit.study, partial(build, prior_width=width)) for width in widths}
+    for name, (_, variant) in variants.items():
+        if is_model_of(fit, variant):
+            raise UnsupportedModelError(
+                f"The model with {name} is the fitted one, so the check could show nothing. Use widths other than 1, "
+                "and see that prior_width reaches the priors; those that study.toml states are not varied."
+            )
+    notes = [f"The priors that study.toml states are not varied: {', '.join(fit.study.priors)}."] * bool(
+        fit.study.priors
+    )
+    return _compare(fit, variants, years, sampling, kind="priors", notes=notes)
+
+
+def order_sensitivity(
+    fit: Fit,
+    *,
+    model: Build | str | Path | None = None,
+    orders: Sequence[Sequence[str]] | None = None,
+    years: int | None = None,
+    **sampling: Any,
+) -> xr.Dataset:
+    """Fit again with the states in other ``orders``, and compare the expected transitions.
+
+    The default orders are the reverse, the commonest state first and the rarest first. The ``span`` "observed" runs
+    from the first to the last visit. "projected" runs ``years`` past the last visit in an unchanged climate
+    with no events, by default as long as the typical plot was followed; 0 leaves it out.
+    ``sampling`` goes to `fit`.
+
+    Returns, with the fit itself as the first ``variant`` and the states in its order:
+
+    - ``transitions`` (variant, span, summary, from, to): the mean and the central 95%;
+    - ``shift`` (variant, span, from, to): the change in the mean, with its Monte Carlo error ``mcse``;
+    - ``sd`` (span, from, to): the posterior standard deviation in the fit itself;
+    - ``converged`` (variant).
+    """
+    build, study = _own_model(fit, model), fit.study
+    if orders is None:
+        counts = np.bincount(study.cell_state[study.cell_state >= 0], minlength=len(study.states))
+        by_frequency = [study.states[state] for state in np.argsort(-counts, kind="stable")]
+        orders = [study.states[::-1], by_frequency, by_frequency[::-1]]
+    others = [order for order in dict.fromkeys(map(tuple, orders)) if order != study.states]
+    if not others:
+        raise InputError("orders must hold at least one order other than the fit's own.")
+    variants = {", ".join(order): (study.with_states(order), build) for order in others}
+    return _compare(fit, variants, years, sampling, kind="state order", notes=[])
+
+
+def largest_shifts(result: xr.Dataset) -> list[dict[str, Any]]:
+    """For each span, the transition that moved most, and whether any moved by half a posterior sd beyond doubt."""
+    found = []
+    for span in result["span"].to_numpy():
+        one = result.sel(span=span).isel(variant=slice(1, None))
+        size = np.abs(one["shift"])
+        if size.notnull().any():
+            at = one.isel(size.argmax(...))  # type: ignore[arg-type]
+            labels = {name: at[name].item() for name in ("span", "variant", "from", "to", "shift", "mcse", "sd")}
+            clear = size - 3 * one["mcse"] > np.maximum(one["sd"] / 2, 0.005)
+            found.append(labels | {"matters": bool(clear.any())})
+    return found
+
+
+def _own_model(fit: Fit, model: Build | str | Path | None) -> Build:
+    require_eta(fit, "The sensitivity of the transitions")
+    if isinstance(model, pm.Model):
+        raise InputError("To fit again, model must be a build function, a file or a name, not a finished pm.Model.")
+    build = build_model if model is None else load_model(model) if isinstance(model, str | Path) else model
+    if not is_model_of(fit, build):
+        raise InputError(
+            f"This fit was made with the model {fit.tree.attrs.get('model', '?')!r}, and "
+            f"{'the default' if model is None else 'the given'} model differs from it. "
+            "Name the fit's own model with --model, or model= in Python."
+        )
+    return build
+
+
+def _compare(
+    fit: Fit, variants: Variants, years: int | None, sampling: dict[str, Any], *, kind: str, notes: list[str]
+) -> xr.Dataset:
+    index, states = fit.study.index, list(fit.study.states)
+    if years is None:
+        followed = np.bincount(index.interval_plot, index.interval_years)
+        years = int(np.median(followed[followed > 0])) if followed.any() else 0
+    try:
+        parts = [_summarise(fit, states, years, kind)]
+    except UnsupportedModelError as error:
+        notes, years = [*notes, f"Projections are not compared. {error}"], 0
+        parts = [_summarise(fit, states, years, kind)]
+    for name, (study, build) in variants.items():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Not converged", LattrajWarning)
+            refit = fitting.fit(study, model=build, **sampling)
+        if not refit.convergence.converged:
+            advice = "Its differences may be sampling error. Ask for more draws, or leave their number open."
+            warnings.warn(f"The refit with {name!r} has not converged. {advice}", LattrajWarning, stacklevel=3)
+        parts.append(_summarise(refit, states, years, kind))
+
+    result = xr.concat(parts, "variant", join="left").assign_coords(variant=[BASELINE, *variants])
+    mean, own = result["transitions"].sel(summary="mean", drop=True), result.isel(variant=0, drop=True)
+    mcse = np.hypot(result["mcse"], own["mcse"]) * (result["variant"] != BASELINE)
+    result = result.assign(shift=mean - mean.isel(variant=0, drop=True), mcse=mcse, sd=own["sd"])
+    return result.assign_attrs(kind=kind, fit=fit_digest(fit), years=years, notes="\n".join(notes))
+
+
+def _summarise(fit: Fit, states: list[str], years: int, kind: str) -> xr.Dataset:
+    spans = {"observed": transitions(fit, expected=True)["draws"]}
+    if years:
+        with warnings.catch_warnings(action="ignore", category=LattrajWarning):  # that no events are assumed
+            spans["projected"] = project(fit, years=years, start="last", expected=True, every=years)["transition_draws"]
+    draws = [
+        span.sel({"from": states, "to": states}).transpose(..., "from", "to").to_numpy() for span in spans.values()
+    ]
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a state that nobody starts in
+        sd = np.array([np.nanstd(values, axis=0) for values in draws])
+        result = xr.Dataset(
+            {
+                "transitions": (("span", "summary", "from", "to"), [_summary(values) for values in draws]),
+                "sd": (("span", "from", "to"), sd),
+                "mcse": (("span", "from", "to"), sd / np.sqrt([_effective_size(values) for values in draws])),
+                "converged": fit.convergence.converged,
+            },
+            coords={"span": list(spans), "summary": _SUMMARIES, "from": states, "to": states},
+        )
+    if kind == "priors":
+        scalars = {str(name): array.to_numpy().ravel() for name, array in fit.posterior.items() if array.ndim == 2}
+        values = np.reshape([_summary(draws) for draws in scalars.values()], (-1, len(_SUMMARIES)))
+        result["parameters"] = xr.DataArray(values.T, {"summary": _SUMMARIES, "parameter": np.array([*scalars], str)})
+    return result
+
+
+def _summary(draws: Floats) -> Floats:
+    return np.array([np.nanmean(draws, axis=0), *np.nanquantile(draws, [0.025, 0.975], axis=0)])
+
+
+def _effective_size(draws: Floats) -> Floats:
+    """The effective size (from, to) of draws (sample, from, to) that lie chain after chain, at most their number."""
+    from arviz_stats.base import array_stats
+
+    size = array_stats.ess(np.moveaxis(np.nan_to_num(draws), 0, -1)[..., None, :], method="mean")
+    return np.clip(np.nan_to_num(size, nan=1), 1, len(draws))

@@ -1,0 +1,28 @@
+"""The HTML report, and each of its plots as a function."""
+
+from lattraj.report.page import write_report
+from lattraj.report.plots.checks import plot_calibration, plot_checks, plot_sensitivity
+from lattraj.report.plots.maps import plot_map, plot_subplots
+from lattraj.report.plots.matrices import plot_transitions
+from lattraj.report.plots.parameters import plot_coefficients, plot_ranks, plot_traces
+from lattraj.report.plots.scenarios import plot_scenario, plot_scenario_transitions
+from lattraj.report.plots.style import state_colors
+from lattraj.report.plots.trajectory import plot_path, plot_trajectory
+
+__all__ = [
+    "plot_calibration",
+    "plot_checks",
+    "plot_coefficients",
+    "plot_map",
+    "plot_path",
+    "plot_ranks",
+    "plot_scenario",
+    "plot_scenario_transitions",
+    "plot_sensitivity",
+    "plot_subplots",
+    "plot_traces",
+    "plot_trajectory",
+    "plot_transitions",
+    "state_colors",
+    "write_report",
+]

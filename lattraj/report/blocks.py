@@ -1,0 +1,46 @@
+"""The kinds of content that the page lays out. They hold plain text, and the template escapes all of it."""
+
+import base64
+import io
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import matplotlib
+from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Text:
+    words: str
+    kind: Literal["paragraph", "note", "heading", "code"] = "paragraph"
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table that scrolls if it is long. ``marked`` holds the positions of rows to highlight."""
+
+    caption: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    marked: Collection[int] = ()
+    labels: int = 1
+    """The number of leading columns that hold words and not numbers."""
+    kind: ClassVar[str] = "table"
+
+
+@dataclass(frozen=True)
+class Image:
+    source: str
+    caption: str
+    kind: ClassVar[str] = "image"
+
+
+def image(figure: Figure, caption: str) -> Image:
+    """The figure as SVG in a data address. Its words stay text, so that the browser's fonts draw any script."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "lattraj"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None})
+    return Image(f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}", caption)

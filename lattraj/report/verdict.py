@@ -1,0 +1,146 @@
+"""The opening of the report, in plain words: converged or not, fits or not, and what to try next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import pandas as pd
+import xarray as xr
+
+from lattraj.derived.sensitivity import largest_shifts
+from lattraj.fitting import Fit
+from lattraj.study.messages import WARNING
+
+_MOST_FINDINGS = 2
+"""For each check."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    status: Literal["good", "bad", "open"]
+    headline: str
+    details: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Advice:
+    reason: str
+    command: str = ""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    findings: Sequence[Finding]
+    advice: Sequence[Advice]
+
+
+def judge(fit: Fit, checks: pd.DataFrame | str, sensitivity: Sequence[xr.Dataset] = ()) -> Verdict:
+    """``checks`` is the table of `predictive_checks`, or the reason why there is none."""
+    converged = fit.convergence.converged
+    headline, _, detail = fit.convergence.message.partition(": ")
+    findings = [Finding("good" if converged else "bad", headline, [detail[:1].upper() + detail[1:]])]
+    findings += [_fit_finding(checks, converged), *map(sensitivity_finding, sensitivity)]
+    if doubts := [note.removeprefix(WARNING) for note in fit.study.notes if note.startswith(WARNING)]:
+        findings.append(Finding("open", "Warnings about the data", doubts))
+
+    advice = [] if converged else [Advice("First get the chains to converge, as described above.")]
+    if isinstance(checks, pd.DataFrame) and checks["flagged"].any():
+        advice += _remedies(fit, checks[checks["flagged"]])
+    elif converged and not fit.limitation:
+        if len(fit.study.index.interval_plot):
+            advice.append(Advice("Test the model's forecasts on held-out data.", "lattraj validate STUDY --out NEW"))
+        if not sensitivity:
+            command = "lattraj report DIR --priors --state-order"
+            advice.append(Advice("See how much the answer depends on the priors and the order of the states.", command))
+    elif fit.limitation:
+        advice.append(Advice("Check this model with PyMC's own tools, such as pm.sample_posterior_predictive."))
+    return Verdict(findings, advice)
+
+
+def sensitivity_finding(result: xr.Dataset) -> Finding:
+    subject = "the priors" if result.attrs["kind"] == "priors" else "the order of the states"
+    shifts, details = largest_shifts(result), []
+    for shift in shifts:
+        when = "Between the visits" if shift["span"] == "observed" else f"Projected {result.attrs['years']} years on"
+        details.append(
+            f"{when}, {shift['from']} → {shift['to']} moves most: by {100 * shift['shift']:+.1f} points with "
+            f"“{shift['variant']}” (Monte Carlo error {100 * shift['mcse']:.1f}, posterior sd {100 * shift['sd']:.1f})."
+        )
+    details += result.attrs["notes"].splitlines()
+    if not shifts:
+        return Finding("open", f"No transitions to compare across {subject}", details)
+    if not result["converged"].all():
+        details.append("Not all of the compared fits converged, so these differences may be sampling error.")
+        return Finding("open", f"Dependence on {subject} is uncertain", details)
+    if any(shift["matters"] for shift in shifts):
+        return Finding("bad", f"Some transitions depend on {subject}", details)
+    return Finding("good", f"No clear dependence on {subject}", details)
+
+
+def _fit_finding(checks: pd.DataFrame | str, converged: bool) -> Finding:
+    if isinstance(checks, str):
+        return Finding("open", "Fit to the data not checked", [checks])
+    if checks.empty:
+        return Finding("open", "Fit to the data not checked", checks.attrs["notes"])
+    caveats = [] if converged else ["This is provisional until the chains converge."]
+    if checks.attrs["held"]:
+        caveats.append(checks.attrs["notes"][-1])
+    missed = checks[checks["flagged"]].sort_values("z", key=abs, ascending=False)
+    if missed.empty:
+        summary = f"Data replicated from the model resemble the observations in all {len(checks)} statistics checked."
+        if caveats:
+            return Finding("open", "No misfit found so far", [summary, *caveats])
+        return Finding("good", "Fits the data", [summary])
+    shown = missed.groupby(["check", "part"]).head(_MOST_FINDINGS)
+    details = [_describe(row) for row in shown.itertuples()]
+    if len(missed) > len(shown):
+        details.append(f"The checks below mark {len(missed) - len(shown)} more.")
+    return Finding("bad", "Does not fit the data in every respect", details + caveats)
+
+
+def _describe(row: Any) -> str:
+    if row.check == "spread":
+        return (
+            f"{row.statistic}: the share varies between plots {row.observed:.1f} times as much as independent subplots "
+            f"would (in variance); the model gives {row.lower:.1f} to {row.upper:.1f}."
+        )
+    if row.check == "neighbours":
+        return (
+            f"{row.statistic}: agreement beyond chance is {row.observed:.2f}; "
+            f"the model gives {row.lower:.2f} to {row.upper:.2f}."
+        )
+    when = "from first to last visit" if row.check == "transitions" else "between consecutive visits"
+    return (
+        f"{row.statistic} {when}: {row.observed:,.0f} observed; the model gives {row.lower:,.0f} to {row.upper:,.0f}."
+    )
+
+
+def _remedies(fit: Fit, missed: pd.DataFrame) -> list[Advice]:
+    """The shipped models that address what was missed and that the fit does not already contain, likeliest first."""
+    study, terms = fit.study, {(term.kind, term.part) for term in fit.terms}
+    formulas = [term.formula for term in fit.terms if term.part == "change" and term.formula]
+    used = {variable for formula in formulas for variable in study.design("change", formula).variables}
+    events = set() if study.events is None else set(study.events.columns) - {"plot", "year"}
+    start, change = missed[missed["part"] == "start"], missed[missed["part"] == "change"]
+    counts = change["check"].isin(["transitions", "steps"]).any()
+
+    def model(name: str, reason: str) -> Advice:
+        return Advice(f"{reason} Try the model {name}.", f"lattraj fit STUDY --out NEW --model {name}")
+
+    advice = []
+    if (start["z"] > 0).any() and not {("spatial", "start"), ("icar", "start")} & terms:
+        advice.append(model("spatial_start", "The initial cover is more clustered than the model allows."))
+    elif len(start):
+        advice.append(Advice("The initial pattern is missed. Revise its covariates (--initial) or its spatial terms."))
+    if len(change):
+        if events - used:
+            advice.append(model("disturbance", "The study records events that the drift does not use."))
+        if ("local", "change") not in terms:
+            advice.append(model("flexible", "States and plots may differ in how much they change."))
+        if counts and study.index.visit_rank.max() > 1 and "year" not in used:
+            advice.append(model("trend", "The rate of change may not be constant."))
+        if counts and len(study.states) > 2:
+            reason = "Which state gives way to which depends on their order in the model. Measure by how much."
+            advice.append(Advice(reason, "lattraj report DIR --state-order"))
+        advice.append(Advice("Covariates of the drift (--drift) may explain where change happens."))
+    return advice

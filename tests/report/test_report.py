@@ -1,0 +1,134 @@
+import base64
+from dataclasses import replace
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from lattraj.cli import main
+from lattraj.derived import predictive_checks, project, save_scenario
+from lattraj.model import model_names
+from lattraj.model.terms import Term
+from lattraj.report import write_report
+from lattraj.report.verdict import judge
+from lattraj.study import Study
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+ODD = ["<b>Bog & fen</b>", r"$\frac{ to $9", '_森林 "x" ' + "very " * 30 + "long"]
+
+
+class Page(HTMLParser):
+    """A report's tags, words, links and the words in its pictures."""
+
+    def __init__(self, file):
+        super().__init__()
+        self.tags, self.words, self.addresses, self.pictures = set(), "", [], []
+        self.feed(file.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attrs if name in ("src", "href")]
+        if tag == "img":
+            svg = ElementTree.fromstring(base64.b64decode(dict(attrs)["src"].split(",")[1]))
+            self.pictures.append({node.text for node in svg.iter("{http://www.w3.org/2000/svg}text")})
+
+    def handle_data(self, data):
+        self.words += data
+
+
+def relabelled(study):
+    table = study.observations
+    table["state"] = table["state"].astype(str).map(dict(zip(study.states, ODD, strict=True)))
+    layout = study.sites[["plot", "subplot", "row", "col"]]
+    formulas = {"initial": study.initial.formula, "drift": study.drift.formula}
+    return Study.from_tables(table, study.plots, layout, study.climate, states=ODD, **formulas)
+
+
+def test_the_command_writes_one_self_contained_page_in_which_labels_stay_text(true_fit, tmp_path):
+    fit = true_fit(plots=12, states=3, layout="square", size=3, missing=0.1, study=relabelled)
+    fit.save(tmp_path)
+    save_scenario(project(fit, years=10, draws=20).assign_attrs(description="<i>warm</i>"), tmp_path, "mild")
+    result = CliRunner().invoke(main, ["report", str(tmp_path)])
+    assert result.exit_code == 0, result.output
+
+    page = Page(tmp_path / "report.html")
+    assert not {"b", "i", "script", "link"} & page.tags
+    assert all(address.startswith(("#", "data:")) for address in page.addresses)
+    assert all(words in page.words for words in [*ODD, "mild", "<i>warm</i>", "conditional log odds"])
+    assert page.words.index("✓ Converged") < page.words.index("ArviZ summary")
+    assert len(page.pictures) == 12
+    assert sum(set(ODD[:2]) <= words for words in page.pictures) >= 8
+
+
+@pytest.mark.parametrize(
+    ("design", "expected"),
+    [
+        ({"plots": 1, "states": 2, "layout": None, "visits": 60, "chains": 1}, "its row is undefined"),
+        ({"plots": 3, "states": 14, "size": 1, "visits": 1, "draws": 2}, "there are no transitions"),
+    ],
+)
+def test_awkward_studies(true_fit, tmp_path, design, expected):
+    page = Page(write_report(true_fit(**design), tmp_path / "other.html"))
+    assert expected in page.words
+    assert "nan" not in page.words.split()
+
+
+def test_another_likelihood_is_explained_and_not_derived_from(good_fit, tmp_path):
+    tree = good_fit.tree.copy()
+    tree["latent"] = good_fit.latent[[]]
+    page = Page(write_report(replace(good_fit, tree=tree, terms=(), limitation="it has a probit link"), tmp_path))
+    assert "? Fit to the data not checked" in page.words
+    assert "Transitions cannot be derived from this model: it has a probit link." in page.words
+
+
+def test_a_true_model_fits(good_fit):
+    verdict = judge(good_fit, predictive_checks(good_fit))
+    assert [finding.headline for finding in verdict.findings] == ["Converged", "Fits the data"]
+
+
+def test_a_term_that_cannot_be_drawn_anew_withholds_the_good_verdict(good_fit):
+    terms = tuple(Term("zeta", "other", "start") if term.name == "zeta" else term for term in good_fit.terms)
+    fit = replace(good_fit, terms=terms)
+    finding = judge(fit, predictive_checks(fit)).findings[1]
+    assert finding.status == "open"
+    assert "(zeta)" in finding.details[-1]
+
+
+def test_short_chains_come_first(true_fit):
+    fit = true_fit(plots=12, states=3, size=1, draws=20)
+    verdict = judge(fit, predictive_checks(fit))
+    assert (verdict.findings[0].status, verdict.findings[0].headline) == ("bad", "Not converged")
+    assert verdict.findings[1].status != "good"
+    assert "converge" in verdict.advice[0].reason
+
+
+def test_clustered_cover_points_to_spatial_start_unless_the_model_has_it(clustered_fit):
+    checks = predictive_checks(clustered_fit)
+    verdict = judge(clustered_fit, checks)
+    assert verdict.findings[1].status == "bad"
+    assert verdict.advice[0].command.endswith("--model spatial_start")
+    spatial = replace(clustered_fit, terms=(*clustered_fit.terms, Term("field", "spatial", "start")))
+    assert not any("spatial_start" in advice.command for advice in judge(spatial, checks).advice)
+
+
+def test_missed_change_points_to_shipped_models(good_fit):
+    study = good_fit.study
+    events = pd.DataFrame({"plot": study.plots["plot"][:3], "year": study.index.visit_year[1], "fire": 1.0})
+    layout = study.sites[["plot", "subplot", "q", "r"]]
+    eventful = Study.from_tables(study.observations, study.plots, layout, study.climate, events)
+    checks = predictive_checks(good_fit, draws=100)
+    checks["flagged"] = checks["check"] == "steps"
+    for one, expected in (study, ["flexible", "trend"]), (eventful, ["disturbance", "flexible", "trend"]):
+        commands = [advice.command for advice in judge(replace(good_fit, study=one), checks).advice]
+        assert [command.split()[-1] for command in commands if "--model" in command] == expected
+        assert set(expected) <= set(model_names())
+
+
+def test_the_command_refuses_bad_input(tmp_path):
+    for arguments, message in ([], "There is no fit"), (["--draws", "5"], "applies only to the refits"):
+        result = CliRunner().invoke(main, ["report", str(tmp_path), *arguments])
+        assert result.exit_code == 2
+        assert message in result.output
