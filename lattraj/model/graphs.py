@@ -39,6 +39,8 @@ def addends(variable: Variable) -> list[Variable]:
     variable = unwrap(variable)
     if _scalar_op(variable, ps.Add):
         return [term for operand in variable.owner.inputs for term in addends(operand)]
+    if _scalar_op(variable, ps.Sub):
+        return addends(variable.owner.inputs[0]) + [-term for term in addends(variable.owner.inputs[1])]
     core = variable
     while core.owner and isinstance(core.owner.op, DimShuffle):
         core = core.owner.inputs[0]

@@ -97,6 +97,8 @@ class SpatialEffect(PlotEffect):
     ) -> None:
         super().__init__(hyper, addend, value, index, n_sticks)
         self.range, self.field = self._also(hyper, addend.pieces["range"], n_sticks), field
+        self.yearly: list[Floats] = []
+        """For each stick, the yearly part of the plot-level block's latest draw. See `Field`."""
 
     def load(self, point: Point, parameters: Floats) -> None:
         self.value = np.array(point[self.name], order="C")

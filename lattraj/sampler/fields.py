@@ -1,10 +1,13 @@
 """The covariance of a spatial plot effect, in the few operations that the sweep needs of it."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky
+from scipy.linalg.lapack import dpotri
 
 from lattraj.model.kernels import NUGGET, correlation
 from lattraj.sampler.kernels import frontal
@@ -32,11 +35,8 @@ class Factor(NamedTuple):
     products: Floats
 
 
-class Field:
-    """No spatial effect: rows meet only through their noise. Subclasses add the covariance of a field."""
-
-    def __init__(self, plot: Ints, start: Ints, end: Ints) -> None:
-        self.plot, self.start, self.end = plot, start, end
+class Solver:
+    """Factors rows that meet only through their noise. A `Field` adds its covariance."""
 
     def rows(self, plot: Ints, start: Ints, end: Ints, previous: Ints) -> Rows:
         """Arrange rows, given plot by plot in order of time."""
@@ -54,30 +54,6 @@ class Field:
     def solve(self, rows: Rows, factor: Factor, x: Floats) -> None:
         frontal.solve(*rows.fronts, factor.panels, x)
 
-    def draw(self, stream: Stream, phi: float) -> Floats:
-        """A prior draw at unit scale."""
-        return np.zeros(len(self.plot))
-
-    def multiply(self, phi: float, x: Floats) -> Floats:
-        """The covariance at unit scale times x."""
-        return np.zeros(len(self.plot))
-
-    def quadratic(self, value: Floats, phi: Floats) -> tuple[float, Floats]:
-        """For the covariance C at unit scale: log det C summed over the sticks, and each stick's value' C⁻¹ value."""
-        rows = (
-            self.rows(self.plot, self.start, self.end, np.full(len(self.plot), -1)) if self._all is None else self._all
-        )
-        self._all, none = rows, np.zeros(len(self.plot))
-        log_det, squares = 0.0, np.empty(len(value))
-        for shared in np.unique(phi):
-            sticks = phi == shared
-            factor = self.factor(rows, 1.0, shared, none, none, np.ascontiguousarray(value[sticks].T[rows.order]))
-            log_det += sticks.sum() * factor.log_det
-            squares[sticks] = factor.products.diagonal()
-        return log_det, squares
-
-    _all: Rows | None = None
-
     def _arrange(self, plot: Ints, start: Ints, end: Ints, previous: Ints) -> tuple[Ints, Ints]:
         """The order of the rows, and the first row that each one meets in that order."""
         order = np.arange(len(plot))
@@ -87,44 +63,106 @@ class Field:
         return np.zeros((1, 1))
 
 
+class Field(Solver, ABC):
+    """Independent yearly fields over the plots, summed over spans of years.
+
+    The years between two consecutive visit years of a study always occur together, so they form one period. A draw
+    comes as its sums (span) and as its ``yearly`` part (tile, period, member), which has a `precision` within tiles.
+    """
+
+    members: Ints
+    """(tile, member): plots, or -1."""
+
+    def __init__(self, plot: Ints, start: Ints, end: Ints, members: Ints, n_sticks: int) -> None:
+        self.members, self._kept = members, n_sticks + 1
+        self.years = np.unique([start, end])
+        self.lengths = np.diff(self.years, prepend=self.years[0]).astype(float)
+        """(period): the period t ends with years[t], so the first is empty."""
+        tile, member = np.divmod(np.argsort(members, axis=None)[(members < 0).sum() :][plot], members.shape[1])
+        self._shape = len(members), len(self.years), members.shape[1]
+        self._opening, self._closing = (
+            np.ravel_multi_index((tile, np.searchsorted(self.years, year), member), self._shape)
+            for year in (start, end)
+        )
+        self._spans, self._all_rows = (plot, start, end), None
+        self._cache: dict[float, dict[str, Any]] = {}
+
+    @abstractmethod
+    def draw(self, stream: Stream, phi: float) -> tuple[Floats, Floats]:
+        """A prior draw at unit scale."""
+
+    @abstractmethod
+    def multiply(self, phi: float, x: Floats) -> tuple[Floats, Floats]:
+        """The covariance with the sums, at unit scale, times x (span)."""
+
+    @abstractmethod
+    def precision(self, phi: float) -> Floats:
+        """(tile, member, member), for one year at unit scale."""
+
+    def quadratic(self, value: Floats, phi: Floats) -> tuple[float, Floats]:
+        """For the covariance C at unit scale: log det C summed over the sticks, and each stick's value' C⁻¹ value."""
+        none = np.zeros(value.shape[1])
+        rows = self._all_rows = self._all_rows or self.rows(*self._spans, np.full(len(none), -1))
+        log_det, squares = 0.0, np.empty(len(value))
+        for shared in np.unique(phi):
+            sticks = phi == shared
+            factor = self.factor(rows, 1.0, shared, none, none, np.ascontiguousarray(value[sticks].T[rows.order]))
+            log_det += sticks.sum() * factor.log_det
+            squares[sticks] = factor.products.diagonal()
+        return log_det, squares
+
+    def _noise(self, stream: Stream) -> Floats:
+        return np.sqrt(self.lengths)[:, None] * normals(stream, *self._shape)
+
+    def _spread(self, x: Floats) -> Floats:
+        """The transpose of `_sums`, times the periods' lengths."""
+        return frontal.spread_spans(self._opening, self._closing, x, self._shape) * self.lengths[:, None]
+
+    def _sums(self, yearly: Floats) -> Floats:
+        return frontal.sum_spans(self._opening, self._closing, yearly)
+
+    def _remember(self, phi: float, name: str, compute: Callable[[], Any]) -> Any:
+        """What depends on the range alone is kept for the latest few ranges."""
+        known = self._cache.pop(phi, {})
+        self._cache = dict(list(self._cache.items())[-self._kept :]) | {phi: known}
+        if name not in known:
+            known[name] = compute()
+        return known[name]
+
+
 class ExactField(Field):
-    """Independent yearly fields with a dense correlation between all plots."""
+    """A dense correlation between all plots, which form one tile."""
 
     def __init__(self, plot: Ints, start: Ints, end: Ints, distances: Floats, kernel: str, n_sticks: int) -> None:
-        super().__init__(plot, start, end)
-        self._distances, self._kernel, self._kept = distances, kernel, n_sticks + 1
-        # Years between two consecutive visit years of the study always occur together, so they form one period.
-        years = np.unique([start, end])
-        self._lengths = np.diff(years, prepend=years[0]).astype(float)[:, None]
-        self._opening, self._closing = (np.searchsorted(years, year) * len(distances) + plot for year in (start, end))
-        self._cache: dict[float, list[Floats]] = {}
+        super().__init__(plot, start, end, np.arange(len(distances))[None], n_sticks)
+        self._distances, self._kernel = distances, kernel
 
-    def draw(self, stream: Stream, phi: float) -> Floats:
-        self._correlation(phi)
-        cached = self._cache[phi]
-        if len(cached) == 1:
-            cached.append(cholesky(cached[0].T, check_finite=False))
-        return self._sums(np.sqrt(self._lengths) * normals(stream, len(self._lengths), len(self._distances)), cached[1])
+    def draw(self, stream: Stream, phi: float) -> tuple[Floats, Floats]:
+        yearly = self._noise(stream) @ self._root(phi).T
+        return self._sums(yearly), yearly
 
-    def multiply(self, phi: float, x: Floats) -> Floats:
-        edges = np.zeros((len(self._lengths) + 1, len(self._distances)))
-        edges[1:].flat[self._opening] = x
-        edges[1:].flat[self._closing] -= x
-        return self._sums(self._lengths * edges[:-1].cumsum(axis=0), self._correlation(phi))
+    def multiply(self, phi: float, x: Floats) -> tuple[Floats, Floats]:
+        yearly = self._spread(x) @ self._correlation(phi)
+        return self._sums(yearly), yearly
 
-    def _sums(self, periods: Floats, mixing: Floats) -> Floats:
-        """Mix (period, plot) between plots, and sum it over each span."""
-        levels = (periods.cumsum(axis=0) @ mixing).ravel()
-        return levels[self._closing] - levels[self._opening]
+    def precision(self, phi: float) -> Floats:
+        def invert() -> Floats:
+            lower = dpotri(self._root(phi), lower=True)[0]
+            return np.ascontiguousarray(lower + np.tril(lower, -1).T)[None]
+
+        return self._remember(phi, "precision", invert)
+
+    def _root(self, phi: float) -> Floats:
+        return self._remember(phi, "root", lambda: cholesky(self._correlation(phi).T, lower=True, check_finite=False))
 
     def _arrange(self, plot: Ints, start: Ints, end: Ints, previous: Ints) -> tuple[Ints, Ints]:
         order = np.lexsort((start, end))
         return order, np.searchsorted(end[order], start[order])
 
     def _correlation(self, phi: float) -> Floats:
-        cached = self._cache.pop(phi, None)
-        if cached is None:
-            cached = [correlation(self._kernel, self._distances, phi, vector_exp)]
-            cached[0].flat[:: len(self._distances) + 1] += NUGGET
-        self._cache = dict(list(self._cache.items())[-self._kept :]) | {phi: cached}
-        return cached[0]
+        def compute() -> Floats:
+            matrix = correlation(self._kernel, self._distances, phi, vector_exp)
+            matrix.flat[:: len(matrix) + 1] += NUGGET
+            return matrix
+
+        return self._remember(phi, "correlation", compute)

@@ -1,7 +1,7 @@
 """The hyperparameters: one compiled function of the model's own priors, and Metropolis moves on its input."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from lattraj.model.graphs import Point, parents
 from lattraj.sampler.division import Division
-from lattraj.sampler.kernels.random import Stream, normal, normals, uniform
+from lattraj.sampler.kernels.random import Stream, normals, uniform
 from lattraj.sampler.kernels.simd import Floats
 from lattraj.study.index import Ints
 
@@ -27,29 +27,29 @@ class Gaussian(Protocol):
 
 
 class Walk:
-    """A random-walk proposal whose shape is tuned by robust adaptive Metropolis (Vihola 2012) to accept 30%.
+    """Proposals in the span of some directions, a few at a time.
 
-    Steps have nearly constant length, which wastes none on standing still (Yang and Rodríguez 2013).
+    Warm-up learns their shape by robust adaptive Metropolis (Vihola 2012). After it, steps go along each learnt axis in
+    turn and keep their heading until one is rejected (Gustafson 1998), which diffuses faster than a random walk.
     """
+
+    _ACCEPTANCE = 0.42
 
     def __init__(self, directions: Floats, size: float = 0.1) -> None:
         self.directions = directions
         """(hyperparameter, direction)"""
         self.root = size * np.eye(directions.shape[1])
         self.count = 0
-        self._unit = np.zeros(directions.shape[1])
 
-    def propose(self, stream: Stream) -> Floats:
-        """A step, as a multiple of each direction."""
-        unit = normals(stream, len(self.root))
-        self._unit = unit / math.sqrt(unit @ unit)
-        return self.root @ self._unit * (0.95 + 0.31 * normal(stream))
+    def random_axis(self, stream: Stream) -> Floats:
+        axis = normals(stream, len(self.root))
+        return axis / math.sqrt(axis @ axis)
 
-    def adapt(self, acceptance: float) -> None:
+    def adapt(self, axis: Floats, acceptance: float) -> None:
         self.count += 1
         rate = min(1.0, 3 * len(self.root) * self.count**-0.6)
-        stretch = math.sqrt(1 + rate * (acceptance - 0.3)) - 1
-        self.root = self.root + stretch * np.outer(self.root @ self._unit, self._unit)
+        stretch = math.sqrt(1 + rate * (acceptance - self._ACCEPTANCE)) - 1
+        self.root = self.root + stretch * np.outer(self.root @ axis, axis)
 
 
 class Hyper:
@@ -136,18 +136,24 @@ class Hyper:
     def changes(self, slot: slice, proposed: Floats) -> bool:
         return proposed[slot].tobytes() != self.parameters[slot].tobytes()
 
-    def metropolis(self, stream: Stream, walk: Walk, log_ratio: Callable[[Floats, Floats], float]) -> bool:
-        """One step. ``log_ratio`` takes the proposed parameters and the walk's step. NaN rejects."""
-        step = walk.propose(stream)
-        position = self.position + walk.directions @ step
-        proposed = self.evaluate(position)
-        ratio = log_ratio(proposed, step) if math.isfinite(proposed.sum()) else -math.inf
-        acceptance = math.exp(min(ratio, 0.0)) if ratio < math.inf else 0.0
-        if self.tuning:
-            walk.adapt(acceptance)
-        self.tried += 1
-        if uniform(stream) >= acceptance:
-            return False
-        self.accepted += 1
-        self.position, self.parameters = position, proposed
-        return True
+    def metropolis(self, stream: Stream, walk: Walk, log_ratio: Callable[[Floats, Floats], float]) -> Iterator[None]:
+        """One step for each axis of the walk; yields whenever one is accepted.
+
+        ``log_ratio`` takes the proposed parameters and the step as a multiple of each direction. NaN rejects.
+        """
+        for j in range(len(walk.root)):
+            axis = walk.random_axis(stream) if self.tuning else None
+            step = (walk.root[:, j] if axis is None else walk.root @ axis) * (0.6 + 0.8 * uniform(stream))
+            position = self.position + walk.directions @ step
+            proposed = self.evaluate(position)
+            ratio = log_ratio(proposed, step) if math.isfinite(proposed.sum()) else -math.inf
+            acceptance = math.exp(min(ratio, 0.0)) if ratio < math.inf else 0.0
+            if axis is not None:
+                walk.adapt(axis, acceptance)
+            self.tried += 1
+            if uniform(stream) < acceptance:
+                self.accepted += 1
+                self.position, self.parameters = position, proposed
+                yield
+            else:
+                walk.root[:, j] *= -1

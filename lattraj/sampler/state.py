@@ -64,7 +64,7 @@ class State:
         self.sign = np.zeros_like(self.eta)
         self.sign[:, self._seen] = (states == stick) * 1.0 - (states > stick)
         self.at_risk = np.flatnonzero(self.sign)
-        self.omega = np.zeros_like(self.eta)
+        self.omega, self.threshold = np.zeros_like(self.eta), np.zeros_like(self.eta)
 
     def load(self, point: Point) -> None:
         self.hyper.load(point)

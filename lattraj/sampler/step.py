@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.model.graphs import Point
 from lattraj.sampler.kernels.random import Stream, new_stream, normals
+from lattraj.sampler.moves import site_level
 from lattraj.sampler.selection import automatic_share, checked_state
 from lattraj.sampler.sweep import collapsed_sweep, plain_sweep
 
@@ -61,7 +62,7 @@ class PolyaGammaGibbs(BlockedStep):
         vars: Sequence[Variable] | None = None,
         *,
         collapsed: bool = True,
-        sweeps: int = 5,
+        sweeps: int = 3,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
@@ -79,7 +80,7 @@ class PolyaGammaGibbs(BlockedStep):
                 f"The Pólya-Gamma step cannot sample this model: {error}. Use NUTS, or undo that edit."
             ) from error
         self.vars = [model.rvs_to_values[rv] for rv in self.state.division.owned]
-        self.sweeps, self._collapsed = sweeps, collapsed
+        self.sweeps = sweeps
         self.moves = collapsed_sweep(self.state) if collapsed else plain_sweep(self.state)
         self._untuned = self.proposals
         self.rng, self.tune, self.steps_taken = get_random_generator(rng), True, 0
@@ -111,7 +112,7 @@ class PolyaGammaGibbs(BlockedStep):
             if self.tune and self.steps_taken == 0:
                 self._disperse(stream)
             for _ in range(self.sweeps):
-                for move in self.moves.values():
+                for _, move in self.moves:
                     move(stream)
             stats = {
                 "data_logp": state.log_likelihood(),
@@ -132,8 +133,8 @@ class PolyaGammaGibbs(BlockedStep):
             # Effects that are all zero would pull their sd to zero before they had moved.
             state.site.value = state.site_sd(hyper.parameters)[:, None] * normals(stream, *state.site.value.shape)
             state.compose()
-            if self._collapsed:
-                self.moves["free_zeta"](stream)
+            site_level.draw_thresholds(state, stream)
+            site_level.free_zeta(state, stream)
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:

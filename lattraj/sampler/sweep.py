@@ -10,6 +10,7 @@ from lattraj.sampler.effects import Effect, LocalEffect, SpatialEffect, SubplotE
 from lattraj.sampler.hyper import Walk
 from lattraj.sampler.kernels.random import Stream
 from lattraj.sampler.moves import scales, site_level
+from lattraj.sampler.moves.paths import free_paths
 from lattraj.sampler.moves.plot_level import PlotBlock
 from lattraj.sampler.moves.sticks import CorrelatedBlock
 from lattraj.sampler.moves.subplot_level import SubplotBlock
@@ -19,38 +20,55 @@ Move = Callable[[Stream], None]
 
 _MEMORY = -0.8
 """The overrelaxation of the coefficients."""
+_FEW_SITES = 6
+"""With more sites in a plot, their thresholds leave its path too little room for `free_paths` to pay."""
 
 
-def collapsed_sweep(state: State) -> dict[str, Move]:
+def collapsed_sweep(state: State) -> list[tuple[str, Move]]:
     reach = _Reach(state)
-    moves: dict[str, Move] = {"omega": partial(site_level.draw_omega, state)}
-    lone_sites = len(state.index.site_plot) == state.index.n_plots
-    for name, at_start in (("plot_start", True), ("plot_change", False)):
-        if not at_start or state.find(SpatialEffect, at_start=True):
-            block = moves[name] = PlotBlock(state, at_start=at_start, memory=_MEMORY)
-            local = block.local if block.local and not block.local.correlated else None
-            block.walks = reach.walks(name, [block.spatial, local, state.site if lone_sites else None], by_stick=True)
-    if (local := state.find(LocalEffect, at_start=False)) and local.correlated:
-        correlated = moves["sticks"] = CorrelatedBlock(state, local)
-        correlated.walks = 4 * reach.walks("sticks", [local])
+
+    # Given omega. The first moves integrate zeta out, so it is redrawn after them.
+    subplots: list[tuple[str, Move]] = [("omega", partial(site_level.draw_omega, state))]
     for effect in state.effects:
         if isinstance(effect, SubplotEffect):
-            subplots = moves[effect.label] = SubplotBlock(state, effect)
-            subplots.walks = reach.walks(effect.label, [effect], without=state.site)
-    moves["coefficients"] = partial(site_level.draw_varying_coefficients, state, memory=_MEMORY)
-    moves["zeta"] = partial(site_level.draw_zeta, state)
+            icar = SubplotBlock(state, effect)
+            icar.walks = reach.walks(effect.label, [effect], without=state.site)
+            subplots.append((effect.label, icar))
+    varying = [("coefficients", partial(site_level.draw_varying_coefficients, state, memory=_MEMORY))]
+    zeta = [("zeta", partial(site_level.draw_zeta, state))]
+    plots: list[tuple[str, Move]] = []
+    if (local := state.find(LocalEffect, at_start=False)) and local.correlated:
+        correlated = CorrelatedBlock(state, local)
+        correlated.walks = reach.walks("sticks", [local])
+        plots.append(("sticks", correlated))
+    for name, at_start in (("plot_start", True), ("plot_change", False)):
+        if not at_start or state.find(SpatialEffect, at_start=True):
+            block = PlotBlock(state, at_start=at_start, memory=_MEMORY)
+            independent = block.local if block.local and not block.local.correlated else None
+            block.walks = reach.walks(name, [block.spatial, independent], without=state.site, by_stick=True)
+            plots.append((name, block))
 
-    moves["free_zeta"] = partial(site_level.free_zeta, state)
-    every_column = np.ones(len(state.coefficients.at_start), dtype=bool)
-    moves["scale"] = scales.Rescale(state, reach.scaling("scale", state.effects, every_column), every_column, tries=3)
+    # Given the thresholds.
+    thresholds = [("thresholds", partial(site_level.draw_thresholds, state))]
+    few_sites = state.index.plot_size.mean() < _FEW_SITES
+    paths = [("free_paths", partial(free_paths, state))] if few_sites and (block.spatial or block.local) else []
+    within = [("scale_within", scales.RescaleWithinThresholds(state, reach.scaling("within")))] if state.site else []
+
+    # With no augmentation.
+    scale = [("scale", scales.Rescale(state, reach.scaling("scale")))]
     spatial = [effect for effect in state.effects if isinstance(effect, SpatialEffect)]
     cheap = [term for term in state.hyper.terms if term not in spatial]
     singles = [c for c in range(state.hyper.size) if reach.moves(c, cheap) or not reach.moves(c, spatial)]
-    moves["centred"] = partial(scales.move_centred, state, walks=reach.singles(singles))
-    return moves
+    centred = [("centred", partial(scales.move_centred, state, walks=reach.singles(singles)))]
+
+    # The plot-level block costs the most, so the cheaper moves get further turns.
+    whole = [*subplots, *varying, *zeta, *plots, *thresholds, *paths, *within, *scale, *centred]
+    if few_sites:
+        return [*whole, *(4 * [*thresholds, *within, *scale, *centred])]
+    return [*whole, *subplots, *zeta, *thresholds, *within]
 
 
-def plain_sweep(state: State) -> dict[str, Move]:
+def plain_sweep(state: State) -> list[tuple[str, Move]]:
     """The paper's sampler: one full conditional at a time, with Metropolis steps for the hyperparameters."""
     moves: dict[str, Move] = {"omega": partial(site_level.draw_omega, state)}
     for term in np.unique(state.coefficients.term_of):
@@ -64,7 +82,7 @@ def plain_sweep(state: State) -> dict[str, Move]:
         if isinstance(effect, SubplotEffect):
             moves[effect.label] = SubplotBlock(state, effect, collapse=False)
     moves["centred"] = partial(scales.move_centred, state, walks=_Reach(state).singles(list(range(state.hyper.size))))
-    return moves
+    return list(moves.items())
 
 
 class _Reach:
@@ -89,11 +107,11 @@ class _Reach:
                 groups[tuple(rows.reshape(-1, self._state.n_sticks).any(axis=0)) if by_stick else ()].append(c)
         return [self._hyper.walk(f"{name}_{n}", group, size=0.3) for n, group in enumerate(groups.values())]
 
-    def scaling(self, name: str, effects: list[Effect], columns: np.ndarray) -> Walk:
-        """The direction that comes closest to raising the log sd of these effects by one, and nothing else of any effect."""
+    def scaling(self, name: str) -> Walk:
+        """The direction that comes closest to raising the log sd of every effect by one, and nothing else of theirs."""
         wanted, weight = np.zeros((2, len(self._slopes)))
         for effect in self._state.effects:
-            wanted[effect.sd], weight[effect.slot] = effect in effects, 1.0
+            wanted[effect.sd], weight[effect.slot] = 1.0, 1.0
         # Scales of the coefficients' priors follow, where the effects leave them free.
         for spread in self._state.coefficients.spreads():
             wanted[spread], weight[spread] = 1.0, 1e-6

@@ -34,7 +34,7 @@ def verify(state: State) -> None:
         for effect in state.effects:
             if isinstance(effect, SpatialEffect):  # Rough values would make this term's density drown the others.
                 ranges, sds = state.hyper.parameters[effect.range], state.hyper.parameters[effect.sd]
-                point[effect.name] = sds[:, None] * [effect.field.draw(new_stream(rng), phi) for phi in ranges]
+                point[effect.name] = sds[:, None] * [effect.field.draw(new_stream(rng), phi)[0] for phi in ranges]
         state.load(point)
         if np.isfinite(declared := float(density(point)[0])):
             pairs.append((declared, state.log_density()))

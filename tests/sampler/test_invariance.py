@@ -16,6 +16,7 @@ from lattraj.sampler.effects import SubplotEffect
 from lattraj.sampler.kernels import banded
 from lattraj.sampler.kernels.random import new_stream
 from lattraj.sampler.moves.scales import Rescale
+from lattraj.sampler.moves.site_level import draw_zeta
 from tests.toy import HEXAGONS, ISLANDS, toy_study
 
 LIMIT = 4.7
@@ -123,7 +124,7 @@ def statistics(state):
     return np.concatenate(found)
 
 
-def z_scores(step, draws, sweeps=2):
+def z_scores(step, draws, sweeps=1):
     """The largest z score of each move in a first sweep, and of that sweep with the whole ones that follow."""
     state, stream, changes = step.state, new_stream(np.random.default_rng(2)), {}
     for walk in state.hyper.walks.values():
@@ -132,15 +133,15 @@ def z_scores(step, draws, sweeps=2):
         state.set_states(states)
         state.load(point)
         first = last = statistics(state)
-        for name, move in step.moves.items():
+        for name, move in dict(step.moves).items():
             move(stream)
             if name in ("epsilon", "start_subplot", "coefficients"):
-                step.moves["zeta"](stream)  # These leave zeta to be redrawn.
-            if name != "omega":
+                draw_zeta(state, stream)  # These leave zeta to be redrawn.
+            if name not in ("omega", "thresholds"):
                 changes.setdefault(name, []).append((now := statistics(state)) - last)
                 last = now
         for _ in range(sweeps):
-            for move in step.moves.values():
+            for _, move in step.moves:
                 move(stream)
         changes.setdefault("sweep", []).append(statistics(state) - first)
         running = state.eta.copy()

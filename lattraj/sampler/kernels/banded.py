@@ -1,46 +1,87 @@
 """ICAR fields with a zero sum and independent Gaussian evidence, for many copies of one connected graph at once.
 
 Each copy (a lane) has unit values u with log density -u'(Laplacian + diag(a))u / 2 + h'u on the plane sum(u) = 0.
-Factor the banded matrix as L D L' and put w = L'u, y = L⁻¹h, g = L⁻¹1. The plane is g'w = 0, which fixes the last w.
-The others have precision D + p g g' with p = D[last] / g[last]². This is conditioning by kriging, arranged so that it
-holds when there is no evidence and the last pivot is zero.
+Factor the banded matrix as L D L', where D is the identity but for its last entry and L ends in a 1. Put w = L'u,
+y = L⁻¹h and g = L⁻¹1. The plane is g'w = 0, which fixes the last w; the others have precision I + p g g' with
+p = D[last] / g[last]². This is conditioning by kriging, arranged to hold when there is no evidence and D[last] is 0.
 """
 
 import math
 
 import numpy as np
 
-from lattraj.sampler.kernels.simd import Floats, kernel, log
+from lattraj.sampler.kernels.lanes import WIDTH, load, splat, sqrt, store
+from lattraj.sampler.kernels.simd import Floats, kernel
 from lattraj.study.index import Ints
-
-_LANES = 64
-"""Lanes worked on together. They are the innermost axis, so every loop is a vector operation."""
 
 
 @kernel
-def _factor(band: Floats, y: Floats, g: Floats, n: int) -> None:
-    """L D L' in place: band[j, 0] becomes D[j] and band[j, b] becomes L[j + b, j]. y and g are solved through L."""
-    nodes, width = band.shape[:2]
-    inverse, column = np.empty(_LANES), np.empty(_LANES)
-    for j in range(nodes - 1):
-        pivot, y_here, g_here = band[j, 0], y[j], g[j]
-        for i in range(n):
-            inverse[i] = 1.0 / pivot[i]
-        reach = min(width, nodes - j)
-        for b in range(1, reach):
-            entry, y_below, g_below = band[j, b], y[j + b], g[j + b]
-            for i in range(n):
-                column[i] = entry[i] * inverse[i]
-            for i in range(n):
-                y_below[i] -= column[i] * y_here[i]
-            for i in range(n):
-                g_below[i] -= column[i] * g_here[i]
-            for c in range(b, reach):
-                source, target = band[j, c], band[j + b, c - b]
-                for i in range(n):
-                    target[i] -= column[i] * source[i]
-            for i in range(n):
-                entry[i] = column[i]
+def _factor(laplacian: Floats, a: Floats, band: Floats, y: Floats, g: Floats) -> None:
+    """Fill band[j · width + b] with L[j + b, j] and g, and solve y in place. For b = 0 it holds 1 / L[j, j], or D[last]."""
+    nodes, width = laplacian.shape
+    for j in range(nodes):
+        pivot, y_left, g_left = laplacian[j, 0] + load(a, j), load(y, j), splat(1.0)
+        for b in range(min(width - 1, j), 0, -1):
+            entry = load(band, (j - b) * width + b)
+            pivot -= entry * entry
+            y_left -= entry * load(y, j - b)
+            g_left -= entry * load(g, j - b)
+        inverse = 1.0 / sqrt(pivot) if j < nodes - 1 else splat(1.0)
+        store(band, j * width, inverse if j < nodes - 1 else pivot)
+        store(y, j, y_left * inverse)
+        store(g, j, g_left * inverse)
+        for c in range(1, min(width, nodes - j)):
+            entry = splat(laplacian[j, c])
+            for b in range(1, min(width - c, j + 1)):
+                entry -= load(band, (j - b) * width + b) * load(band, (j - b) * width + b + c)
+            store(band, j * width + c, entry * inverse)
+
+
+@kernel
+def _map(
+    laplacian: Floats, band: Floats, y: Floats, g: Floats, e: Floats, u: Floats, out: Floats, colour: bool
+) -> None:
+    """From the white e to u or back. out[0] becomes u' Laplacian u, and the later rows factors of the determinant."""
+    nodes, width = laplacian.shape
+    last = nodes - 1
+    g_last = load(g, last)
+    tilt, p = load(y, last) / g_last, load(band, last * width) / (g_last * g_last)
+    size = along_y = along_e = roughness = splat(0.0)
+    out[1:] = 1.0
+    for j in range(last):
+        size += load(g, j) * load(g, j)
+        along_y += load(g, j) * load(y, j)
+        store(out, 2 + j // 32, load(out, 2 + j // 32) * load(band, j * width))
+    stretch = sqrt(1.0 + p * size)
+    store(out, 1, 1.0 / (stretch * g_last))
+    pull = (tilt + p * along_y) / (stretch * stretch)  # The mean of w is y - pull · g.
+
+    for j in range(last):
+        if not colour:
+            w = load(u, j) / load(band, j * width)
+            for b in range(1, min(width, nodes - j)):
+                w += load(band, j * width + b) * load(u, j + b)
+            store(e, j, w - load(y, j) + pull * load(g, j))
+        along_e += load(g, j) * load(e, j)
+    if colour:
+        pull += along_e * p / (stretch * (1.0 + stretch))
+        store(u, last, (pull * size - along_y - along_e) / g_last)
+        for j in range(last - 1, -1, -1):
+            w = load(y, j) + load(e, j) - pull * load(g, j)
+            for b in range(min(width, nodes - j) - 1, 0, -1):
+                w -= load(band, j * width + b) * load(u, j + b)
+            store(u, j, w * load(band, j * width))
+    else:
+        along_e *= p / (1.0 + stretch)
+        for j in range(last):
+            store(e, j, load(e, j) + along_e * load(g, j))
+
+    for j in range(last):
+        for b in range(1, min(width, nodes - j)):
+            if laplacian[j, b] != 0:
+                step = load(u, j) - load(u, j + b)
+                roughness += step * step
+    store(out, 0, roughness)
 
 
 @kernel
@@ -54,102 +95,27 @@ def transform(
     Returns each lane's u' Laplacian u, and the summed log determinant of the map from white to u.
     """
     nodes, width = laplacian.shape
-    last = nodes - 1
-    band = np.empty((nodes, width, _LANES))
-    y, g, root = np.empty((nodes, _LANES)), np.empty((nodes, _LANES)), np.empty((nodes, _LANES))
-    e, u = np.empty((nodes, _LANES)), np.empty((nodes, _LANES))
-    sums = np.empty((6, _LANES))
-    size, along_mean, along, gain, shrink, log_det = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
-    roughness, log_jacobian = np.zeros(len(where)), 0.0
-    for first in range(0, len(where), _LANES):
-        n = min(_LANES, len(where) - first)
-        for j in range(nodes):
-            for b in range(1, width):
-                for i in range(n):
-                    band[j, b, i] = laplacian[j, b]
-            for i in range(n):
-                g[j, i] = 1.0
+    band, work, out = np.zeros((nodes * width, WIDTH)), np.zeros((5, nodes, WIDTH)), np.empty((3 + nodes // 32, WIDTH))
+    weight, y, g, e, u = work[0], work[1], work[2], work[3], work[4]
+    roughness, log_jacobian = np.empty(len(where)), 0.0
+    for first in range(0, len(where), WIDTH):
+        n = min(WIDTH, len(where) - first)
         for i in range(n):
             s = scale[first + i]
+            given, source, unit = (e, white, 1.0) if colour else (u, value, 1.0 / s)
             for j in range(nodes):
                 at = np.uint64(where[first + i, j])
-                band[j, 0, i], y[j, i] = laplacian[j, 0] + a[at] * s * s, h[at] * s
-                if colour:
-                    e[j, i] = white[at]
-                else:
-                    u[j, i] = value[at] / s
-        _factor(band, y, g, n)
-
-        # In units of sqrt(D) the free w have precision I + p g g'. y becomes their mean.
-        sums[:] = 0.0
+                weight[j, i], y[j, i], given[j, i] = a[at] * s * s, h[at] * s, source[at] * unit
+        _factor(laplacian, weight, band, y, g)
+        _map(laplacian, band, y, g, e, u, out, colour)
         for i in range(n):
-            gain[i] = y[last, i] / g[last, i]
-        for j in range(last):
-            for i in range(n):
-                root[j, i] = 1.0 / math.sqrt(band[j, 0, i])
-            for i in range(n):
-                log_det[i] += log(root[j, i])
-            for i in range(n):
-                y[j, i] = (y[j, i] - gain[i] * g[j, i]) * root[j, i]
-            for i in range(n):
-                g[j, i] *= root[j, i]
-            for i in range(n):
-                size[i] += g[j, i] * g[j, i]
-                along_mean[i] += g[j, i] * y[j, i]
-        for i in range(n):
-            p = band[last, 0, i] / g[last, i] ** 2
-            stretch = math.sqrt(1.0 + p * size[i])
-            gain[i] = p * along_mean[i] / stretch**2
-            shrink[i] = -p / (stretch * (1.0 + stretch)) if colour else p / (1.0 + stretch)
-            log_jacobian += log_det[i] - math.log(stretch * g[last, i])
-        for j in range(last):
-            for i in range(n):
-                y[j, i] -= gain[i] * g[j, i]
-
-        if not colour:
-            for j in range(last):
-                for i in range(n):
-                    e[j, i] = u[j, i]
-                for b in range(1, min(width, nodes - j)):
-                    for i in range(n):
-                        e[j, i] += band[j, b, i] * u[j + b, i]
-                for i in range(n):
-                    e[j, i] = e[j, i] / root[j, i] - y[j, i]
-        for j in range(last):
-            for i in range(n):
-                along[i] += g[j, i] * e[j, i]
-        for i in range(n):
-            along[i] *= shrink[i]
-        for j in range(last):
-            for i in range(n):
-                e[j, i] += along[i] * g[j, i]
-        if colour:
-            u[last] = 0.0
-            for j in range(last):
-                for i in range(n):
-                    u[j, i] = (y[j, i] + e[j, i]) * root[j, i]
-                for i in range(n):
-                    along_mean[i] = g[j, i] * (y[j, i] + e[j, i]) / g[last, i]
-                for i in range(n):
-                    u[last, i] -= along_mean[i]
-            for j in range(last - 1, -1, -1):
-                here = u[j]
-                for b in range(1, min(width, nodes - j)):
-                    entry, below = band[j, b], u[j + b]
-                    for i in range(n):
-                        here[i] -= entry[i] * below[i]
-
-        rough = roughness[first : first + n]
-        for j in range(last):
-            for b in range(1, min(width, nodes - j)):
-                if laplacian[j, b] != 0:
-                    for i in range(n):
-                        rough[i] += (u[j, i] - u[j + b, i]) ** 2
-        for i in range(n):
+            roughness[first + i] = out[0, i]
+            for row in range(1, len(out)):
+                log_jacobian += math.log(out[row, i])
             if colour:
                 for j in range(nodes):
                     value[np.uint64(where[first + i, j])] = u[j, i] * scale[first + i]
             else:
-                for j in range(last):
+                for j in range(nodes - 1):
                     white[np.uint64(where[first + i, j])] = e[j, i]
     return roughness, log_jacobian

@@ -31,8 +31,8 @@ def plan_fronts(reach: Ints) -> Fronts:
     """Fronts for a matrix whose row i is zero before the column reach[i]."""
     n = len(reach)
     typical_front = (np.arange(n) - reach).sum() / max(n, 1)
-    block = int(np.clip(typical_front / 2, 16, 96))
-    pivots = np.linspace(0, n, -(-n // block) + 1).astype(np.int64)
+    block = n if n < min(2.5 * typical_front, 500) else int(np.clip(typical_front / 2, 16, 96))
+    pivots = np.linspace(0, n, -(-n // max(block, 1)) + 1).astype(np.int64)
     members = [first + np.flatnonzero(reach[first:] < stop) for first, stop in zip(pivots, pivots[1:], strict=False)]
     bounds = np.cumsum([0, *map(len, members)])
     return Fronts(pivots, bounds, np.concatenate([np.zeros(0, dtype=np.int64), *members]))
@@ -132,3 +132,24 @@ def solve(pivots: Ints, bounds: Ints, members: Ints, panels: Floats, x: Floats) 
             for b in range(np.uint64(a + 1), np.uint64(size)):
                 value -= line[b] * local[b]
             x[rows[a]] = local[a] = value / line[a]
+
+
+@kernel
+def sum_spans(opening: Ints, closing: Ints, yearly: Floats) -> Floats:
+    """Sum (tile, period, member) over the periods after each span's flat position ``opening``, up to ``closing``."""
+    flat, stride, out = yearly.ravel(), yearly.shape[2], np.zeros(len(opening))
+    for i in range(len(opening)):
+        for at in range(opening[i] + stride, closing[i] + 1, stride):
+            out[i] += flat[at]
+    return out
+
+
+@kernel
+def spread_spans(opening: Ints, closing: Ints, x: Floats, shape: tuple[int, int, int]) -> Floats:
+    """The transpose of `sum_spans`."""
+    out = np.zeros(shape)
+    flat, stride = out.ravel(), shape[2]
+    for i in range(len(opening)):
+        for at in range(opening[i] + stride, closing[i] + 1, stride):
+            flat[at] = x[i]
+    return out

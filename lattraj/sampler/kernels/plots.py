@@ -46,16 +46,15 @@ def difference(
 def first_visits(first: Ints, weight: Floats, reading: Floats, design: Floats, spread: Floats) -> tuple[float, Floats]:
     """For the first visits' readings: their log variances (less a constant), and the weighted products of columns."""
     p = design.shape[1]
-    log_det, products, line = 0.0, np.zeros((p + 1, p + 1)), np.empty(p + 1)
+    log_det, columns = 0.0, np.empty((len(first), p + 1))
     for i, v in enumerate(first):
         inflation = 1.0 + spread[i] * weight[v]
         log_det += math.log(inflation)
-        line[:p], line[p] = design[v], reading[v]
-        for a in range(p + 1):
-            scaled = line[a] * weight[v] / inflation
-            for b in range(p + 1):
-                products[a, b] += scaled * line[b]
-    return log_det, products
+        root = math.sqrt(weight[v] / inflation)
+        for c in range(p):
+            columns[i, c] = root * design[v, c]
+        columns[i, p] = root * reading[v]
+    return log_det, columns.T @ columns
 
 
 @kernel

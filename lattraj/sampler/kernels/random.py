@@ -15,8 +15,8 @@ Stream = NDArray[np.uint64]
 """The counter, in an array of one element."""
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
-_SIN = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(10, -1, -1))
-_COS = tuple((-1) ** n / math.factorial(2 * n) for n in range(10, -1, -1))
+_SIN = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(12))
+_COS = tuple((-1) ** n / math.factorial(2 * n) for n in range(12))
 
 
 def new_stream(rng: np.random.Generator) -> Stream:
@@ -35,7 +35,8 @@ def _unit(counter: np.uint64) -> float:
 @inline
 def _normal_pair(u: float, v: float) -> tuple[float, float]:
     radius, half_angle = math.sqrt(-2.0 * log(u)), math.pi * (v - 0.5)
-    sine, cosine = half_angle * polynomial(half_angle**2, _SIN), polynomial(half_angle**2, _COS)
+    square = half_angle * half_angle
+    sine, cosine = half_angle * polynomial(square, _SIN), polynomial(square, _COS)
     return radius * (cosine * cosine - sine * sine), radius * 2.0 * sine * cosine
 
 

@@ -1,6 +1,6 @@
 """exp and log without branches or library calls, so that LLVM turns loops over them into vector instructions.
 
-Both are within a few units in the last place of the C library's, and about five times as fast in a loop.
+Both are within a few units in the last place of the C library's.
 """
 
 import math
@@ -18,8 +18,8 @@ summing_kernel = numba.njit(cache=True, error_model="numpy", fastmath={"contract
 """May reorder a sum, which vectorising it needs."""
 inline = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
-_EXP = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
-_ATANH = tuple(2 / n for n in range(21, 0, -2))
+_EXP = tuple(1 / math.factorial(n) for n in range(1, 13))
+_ATANH = tuple(2 / n for n in range(1, 24, 2))
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
 
@@ -39,11 +39,12 @@ def to_bits(context: Any, number: Any) -> Any:
 
 @inline
 def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
-    """The highest power comes first."""
-    total = 0.0
-    for coefficient in coefficients:
-        total = total * x + coefficient
-    return total
+    """Of twelve coefficients, the lowest power first. Estrin's scheme has a shorter chain of waits than Horner's."""
+    c, square = coefficients, x * x
+    low = (c[0] + c[1] * x) + (c[2] + c[3] * x) * square
+    middle = (c[4] + c[5] * x) + (c[6] + c[7] * x) * square
+    high = (c[8] + c[9] * x) + (c[10] + c[11] * x) * square
+    return low + (middle + high * (square * square)) * (square * square)
 
 
 @inline
@@ -52,7 +53,7 @@ def exp(x: float) -> float:
     x = x if x > -300.0 else -300.0
     n = np.floor(x * 1.4426950408889634 + 0.5)
     rest = x - n * _LN2_HIGH - n * _LN2_LOW
-    return polynomial(rest, _EXP) * from_bits((np.int64(np.int32(n)) + 1023) << 52)
+    return (1.0 + rest * polynomial(rest, _EXP)) * from_bits((np.int64(np.int32(n)) + 1023) << 52)
 
 
 @inline

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lattraj.model.components import spans
 from lattraj.sampler.coefficients import Posterior
 from lattraj.sampler.effects import LocalEffect, SpatialEffect, scale_density
-from lattraj.sampler.fields import Factor, Field, Rows
+from lattraj.sampler.fields import Factor, Rows, Solver
 from lattraj.sampler.hyper import Walk
 from lattraj.sampler.kernels import cells, plots
 from lattraj.sampler.kernels.random import Stream, normals
@@ -76,7 +75,7 @@ class PlotBlock:
         self.spatial: SpatialEffect | None = state.find(SpatialEffect, at_start=at_start)
         self.local: LocalEffect | None = state.find(LocalEffect, at_start=at_start)
         self.walks: list[Walk] = []
-        self.field = self.spatial.field if self.spatial else Field(*spans(state.index, "change"))
+        self._solver = self.spatial.field if self.spatial else Solver()
         # The start is treated as a change from an unobserved zero, read once for each plot.
         plot = np.arange(state.index.n_plots)
         notional = Index(plot, np.repeat(plot, 2), np.tile([0, 1], len(plot)), np.zeros((2, 0), dtype=np.int64))
@@ -115,7 +114,7 @@ class PlotBlock:
             return hyper.prior_gain(proposed, (self.spatial, self.local, means.site)) + trial[2] - evidence
 
         for walk in self.walks:
-            if hyper.metropolis(stream, walk, log_ratio):
+            for _ in hyper.metropolis(stream, walk, log_ratio):
                 solved, posterior, evidence = trial
 
         change = coefficients.draw(stream, first_posterior, posterior, self._columns, self._memory)
@@ -162,7 +161,7 @@ class PlotBlock:
         plot = index.visit_plot[visit]
         previous = np.where(np.diff(plot, prepend=-1) == 0, np.arange(len(visit)) - 1, -1)
         before = np.where(previous < 0, self._first[plot], visit[previous])
-        rows = self.field.rows(plot, index.visit_year[before], index.visit_year[visit], previous)
+        rows = self._solver.rows(plot, index.visit_year[before], index.visit_year[visit], previous)
         following = np.searchsorted(visit, index.interval_visit)
         inside = np.append(plot, -1)[following] == index.interval_plot
         row_of = np.where(inside, np.append(np.argsort(rows.order), -1)[following], -1)
@@ -189,7 +188,7 @@ class PlotBlock:
         diagonal, coupling, columns = plots.difference(stick.visit, stick.before, rows.previous, rows.plot, *data)
         if self.local:
             diagonal += local_sd**2 * (rows.end - rows.start)
-        factor = self.field.factor(rows, sd, phi, diagonal, coupling, columns)
+        factor = self._solver.factor(rows, sd, phi, diagonal, coupling, columns)
         log_det, products = plots.first_visits(self._first, *data)
         return _Solved(settings, factor, columns, log_det + factor.log_det, products + factor.products)
 
@@ -198,18 +197,23 @@ class PlotBlock:
         index, weight, years = self._index, self._weight, self._index.interval_years
         sd, phi, local_sd, site_sd = np.array([stick.settings for stick in solved]).T
         spread = site_sd[:, None] ** 2 / self.state.index.plot_size
-        field = np.array([s * self.field.draw(stream, r) for s, r in zip(sd, phi, strict=True)])
-        local = (
-            local_sd[:, None] * np.sqrt(years) * normals(stream, *field.shape) if self.local else np.zeros_like(field)
-        )
+        field, local = np.zeros((2, len(sd), len(years)))
+        if spatial := self.spatial:
+            drawn = [spatial.field.draw(stream, range_) for range_ in phi]
+            field, spatial.yearly = sd[:, None] * [sums for sums, _ in drawn], [yearly for _, yearly in drawn]
+        if self.local:
+            local = local_sd[:, None] * np.sqrt(years) * normals(stream, *local.shape)
         variance = 1 / np.where(weight > 0, weight, 1.0)
         variance[:, self._first] = spread / (1 + spread * weight[:, self._first])
         imagined = cells.visit_levels(self._visits, field + local) + np.sqrt(variance) * normals(stream, *weight.shape)
         for k, (stick, system) in enumerate(zip(self._sticks, solved, strict=True)):
             x = system.columns @ np.append(-change[k], 1.0) - imagined[k, stick.visit] + imagined[k, stick.before]
-            self.field.solve(stick.rows, system.factor, x)
+            self._solver.solve(stick.rows, system.factor, x)
             x = np.append(x, 0.0)[stick.row_of]
-            field[k] += sd[k] ** 2 * self.field.multiply(phi[k], x)
+            if spatial:
+                sums, yearly = spatial.field.multiply(phi[k], sd[k] ** 2 * x)
+                field[k] += sums
+                spatial.yearly[k] = sd[k] * spatial.yearly[k] + yearly
             local[k] += local_sd[k] ** 2 * years * x
 
         left = self._reading - change @ self._design.T - cells.visit_levels(self._visits, field + local)

@@ -4,75 +4,90 @@ import numpy as np
 
 from lattraj.sampler.effects import Effect
 from lattraj.sampler.hyper import Walk
-from lattraj.sampler.kernels import cells
+from lattraj.sampler.kernels import cells, sites
 from lattraj.sampler.kernels.random import Stream
 from lattraj.sampler.kernels.simd import Floats
+from lattraj.sampler.moves.site_level import free_zeta
 from lattraj.sampler.state import State
 
 
 def move_centred(state: State, stream: Stream, walks: list[Walk]) -> None:
     """With every coefficient and effect held fixed."""
     for walk in walks:
-        state.hyper.metropolis(stream, walk, lambda proposed, step: state.hyper.prior_gain(proposed))
+        list(state.hyper.metropolis(stream, walk, lambda proposed, step: state.hyper.prior_gain(proposed)))
 
 
 class Rescale:
-    """A step t along a direction of the hyperparameters, on the exact likelihood.
+    """A step t along one direction of the hyperparameters, on the exact likelihood.
 
-    Each effect is multiplied as its sd is, and the chosen coefficient columns by exp(t).
+    The coefficients are multiplied by exp(t), and each effect by the ratio of its new sd to its old one.
     """
 
-    def __init__(self, state: State, walk: Walk, columns: np.ndarray, tries: int) -> None:
-        self.state, self._walk, self._columns, self._tries = state, walk, columns, tries
+    def __init__(self, state: State, walk: Walk) -> None:
+        self.state, self._walk = state, walk
 
     def __call__(self, stream: Stream) -> None:
-        state = self.state
-        self._margins = state.margins(state.eta)
-        self._common, self._likelihood = 1.0, cells.log_likelihood(self._margins, 1.0)
-        for _ in range(self._tries):
-            if state.hyper.metropolis(stream, self._walk, self._log_ratio):
-                state.coefficients.value, factors, eta, self._margins, self._common, self._likelihood = self._trial
-                for effect, factor in factors.items():
-                    effect.rescale(factor)
-                if isinstance(eta, float):
-                    state.eta *= eta
-                else:
-                    state.eta[:] = eta
+        for _ in self.state.hyper.metropolis(stream, self._walk, self._log_ratio):
+            self._accept()
 
     def _log_ratio(self, proposed: Floats, step: Floats) -> float:
         state, hyper, coefficients = self.state, self.state.hyper, self.state.coefficients
-        growth = float(np.exp(step[0]))
-        value = coefficients.value * np.where(self._columns, growth, 1.0)
-        gain = coefficients.log_prior(proposed, value) - coefficients.log_prior(hyper.parameters)
-        gain += self._log_jacobian(step[0])
+        self._growth = float(np.exp(step[0]))
+        gain = coefficients.log_prior(proposed, self._growth * coefficients.value) + self._log_jacobian(step[0])
+        gain -= coefficients.log_prior(hyper.parameters)
         # An effect's density and Jacobian cancel when it grows with its sd, so only its other parameters count.
-        unscaled, factors = proposed.copy(), {}
+        unscaled = proposed.copy()
+        self._factors: dict[Effect, Floats] = {}
         for effect in state.effects:
-            factors[effect] = proposed[effect.sd] / hyper.parameters[effect.sd]
+            self._factors[effect] = proposed[effect.sd] / hyper.parameters[effect.sd]
             unscaled[effect.sd] = hyper.parameters[effect.sd]
         gain += hyper.prior_gain(unscaled, (coefficients,))
 
-        eta: Floats | float
-        if (
-            state.offset is None
-            and self._columns.all()
-            and all(abs(f / growth - 1).max() < 1e-13 for f in factors.values())
-        ):
-            eta, margins, common = growth, self._margins, self._common * growth
-        else:
-            eta = self._moved_eta(value, factors)
-            margins, common = state.margins(eta), 1.0
-        likelihood = cells.log_likelihood(margins, common)
-        self._trial = value, factors, eta, margins, common, likelihood
-        return gain + likelihood - self._likelihood
+        # The proposed eta is self._common * self._eta. Where all terms grow alike, it need not be formed.
+        self._common, self._eta = self._growth, state.eta
+        if state.offset is not None or any(abs(f / self._growth - 1).max() > 1e-13 for f in self._factors.values()):
+            self._common, self._eta = 1.0, state.eta.copy()
+            coefficients.add_to(self._eta, (self._growth - 1) * coefficients.value)
+            for effect, factor in self._factors.items():
+                effect.add_to(self._eta, effect.value * (factor - 1)[:, None])
+        return gain + self._likelihood_gain()
 
     def _log_jacobian(self, step: float) -> float:
-        return step * self.state.n_sticks * self._columns.sum()
+        return step * self.state.coefficients.value.size
 
-    def _moved_eta(self, value: Floats, factors: dict[Effect, Floats]) -> Floats:
-        eta = self.state.eta.copy()
-        self.state.coefficients.add_to(eta, value - self.state.coefficients.value)
-        for effect, factor in factors.items():
-            if (factor != 1).any():
-                effect.add_to(eta, effect.value * (factor - 1)[:, None])
-        return eta
+    def _likelihood_gain(self) -> float:
+        state = self.state
+        old = state.margins(state.eta)
+        new = old if self._eta is state.eta else state.margins(self._eta)
+        return cells.log_likelihood(new, self._common) - cells.log_likelihood(old, 1.0)
+
+    def _accept(self) -> None:
+        self.state.coefficients.value *= self._growth
+        for effect, factor in self._factors.items():
+            effect.rescale(factor)
+        np.multiply(self._eta, self._common, out=self.state.eta)
+
+
+class RescaleWithinThresholds(Rescale):
+    """The same step given the thresholds, with each zeta carried along so that its site crosses none of them.
+
+    The sites that lie near a threshold pin the scale in `Rescale`. Here they move out of the way. Carrying keeps each
+    zeta's place in its room, and the move ends by drawing that place anew, so the carried values are never stored.
+    """
+
+    def __call__(self, stream: Stream) -> None:
+        state = self.state
+        self._room = sites.site_room(state.visits, state.sign, state.threshold, state.eta, 1.0)
+        super().__call__(stream)
+        free_zeta(state, stream, self._room)
+
+    def _likelihood_gain(self) -> float:
+        state, site = self.state, self.state.site
+        assert site is not None
+        self._new_room = sites.site_room(state.visits, state.sign, state.threshold, self._eta, self._common)
+        sd = state.site_sd(state.hyper.parameters)
+        return sites.carry(site.value, sd, self._factors[site], *self._room, *self._new_room)
+
+    def _accept(self) -> None:
+        super()._accept()
+        self._room = self._new_room

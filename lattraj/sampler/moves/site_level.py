@@ -5,6 +5,7 @@ import numpy as np
 from lattraj.sampler.kernels import cells, sites
 from lattraj.sampler.kernels.polya_gamma import draw_polya_gamma
 from lattraj.sampler.kernels.random import Stream
+from lattraj.sampler.kernels.simd import Floats
 from lattraj.sampler.state import State
 from lattraj.study.index import Ints
 
@@ -47,10 +48,15 @@ def draw_varying_coefficients(state: State, stream: Stream, memory: float) -> No
         draw_coefficients(state, stream, np.arange(len(state.coefficients.varies)), collapse=True, memory=memory)
 
 
-def free_zeta(state: State, stream: Stream) -> None:
-    """Without omega: draw the logistic noise, and then zeta from its prior within the range that the noise allows."""
+def draw_thresholds(state: State, stream: Stream) -> None:
+    """Swap the augmentation: drop omega, and draw the logistic variable behind each observation."""
+    state.threshold = sites.draw_thresholds(stream, state.sign, state.eta)
+
+
+def free_zeta(state: State, stream: Stream, room: tuple[Floats, Floats] | None = None) -> None:
+    """Given the thresholds: zeta from its prior, within the room that they leave."""
     if site := state.site:
-        lower, upper = sites.draw_bounds(stream, state.visits, state.sign, state.eta, site.value)
-        value = sites.draw_between(stream, lower, upper, state.site_sd(state.hyper.parameters))
-        site.add_to(state.eta, value - site.value)
-        site.value = value
+        room = room or sites.site_room(state.visits, state.sign, state.threshold, state.eta, 1.0)
+        shift = sites.draw_shift(stream, site.value, state.site_sd(state.hyper.parameters), *room)
+        site.add_to(state.eta, shift)
+        site.value += shift

@@ -41,7 +41,7 @@ class CorrelatedBlock:
             return hyper.prior_gain(proposed, (local, means.site)) + trial - evidence
 
         for walk in self.walks:
-            if hyper.metropolis(stream, walk, log_ratio):
+            for _ in hyper.metropolis(stream, walk, log_ratio):
                 evidence = trial
 
         covariance = local.covariance(hyper.parameters)

@@ -71,7 +71,7 @@ class SubplotBlock:
             return hyper.prior_gain(proposed, (effect,)) + trial.log_weight - current.log_weight
 
         for walk in self.walks:
-            if hyper.metropolis(stream, walk, log_ratio):
+            for _ in hyper.metropolis(stream, walk, log_ratio):
                 current, value, self._spare = trial, self._spare, value
         effect.value, effect.roughness = value, current.roughness
         effect.add_to(state.eta, np.subtract(value, old, out=old))
