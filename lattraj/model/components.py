@@ -4,6 +4,7 @@ Each effect returns an array (stick, site) for the part "start" and (stick, step
 A standard deviation or range is a scalar, or has one value for each stick.
 """
 
+import warnings
 from importlib import import_module
 from typing import Any
 
@@ -12,13 +13,16 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from lattraj.errors import InputError
+from lattraj.errors import InputError, LattrajWarning
 from lattraj.model.distributions import StickBreaking, ZeroSumICAR
 from lattraj.model.kernels import NUGGET, correlation
 from lattraj.model.marks import Mark
 from lattraj.model.terms import Part
+from lattraj.model.tiles import TiledNormal, tile_plots
 from lattraj.study import Design, Study
 from lattraj.study.index import Index, Ints
+
+_TILED_FROM_PLOTS, _TILED_FROM_SPANS, _MOST_EXACT_SPANS = 600, 8_000, 15_000
 
 
 def design_matrix(name: str, design: Design) -> TensorVariable:
@@ -44,24 +48,57 @@ def spans(index: Index, part: Part) -> tuple[Ints, Ints, Ints]:
 
 
 def plot_effect(
-    name: str, study: Study, sigma: Any, phi: Any, *, kernel: str = "exponential", part: Part = "change"
+    name: str,
+    study: Study,
+    sigma: Any,
+    phi: Any,
+    *,
+    kernel: str = "exponential",
+    part: Part = "change",
+    method: str = "auto",
 ) -> TensorVariable:
     """A Gaussian field over the plots: Cov(v, w) = sigma² · (years that v and w share) · correlation(distance / phi).
 
-    For the part "start" there is one value a plot, and no factor of years.
+    For the part "start" there is one value a plot, and no factor of years. The ``method`` "exact" is a ``pm.MvNormal``,
+    "tiled" approximates it at a cost linear in the plots, and "auto" chooses by the study's size.
     """
     _check_part(part)
     plot, start, end = spans(study.index, part)
     if not len(plot):
         return _nothing()
     sigma, phi = _per_stick(sigma, study, name), _per_stick(phi, study, name)
-    start, end = pt.as_tensor_variable(start.astype(float)), pt.as_tensor_variable(end.astype(float))
-    shared_years = pt.maximum(pt.minimum(end[:, None], end) - pt.maximum(start[:, None], start), 0)
-    nearness = correlation(kernel, study.distances(), phi[..., None, None], pt.exp) + NUGGET * pt.eye(len(study.plots))
-    covariance = sigma[..., None, None] ** 2 * shared_years * nearness[..., plot, :][..., plot]
-    effect = pm.MvNormal(name, mu=0, cov=covariance, dims=("stick", "plot" if part == "start" else "interval"))
+    dims, tiled = ("stick", "plot" if part == "start" else "interval"), None
+    if _is_tiled(name, method, study.index.n_plots, len(plot)):
+        tiled = TiledNormal(tile_plots(study, start, end), kernel, plot, start, end, len(study.states) - 1)
+        effect = tiled.declare(name, sigma, phi, dims)
+    else:
+        opens, closes = pt.as_tensor_variable(1.0 * start), pt.as_tensor_variable(1.0 * end)
+        shared_years = pt.maximum(pt.minimum(closes[:, None], closes) - pt.maximum(opens[:, None], opens), 0)
+        nearness = correlation(kernel, study.distances(), phi[..., None, None], pt.exp)
+        nearness += NUGGET * pt.eye(study.index.n_plots)
+        covariance = sigma[..., None, None] ** 2 * shared_years * nearness[..., plot, :][..., plot]
+        effect = pm.MvNormal(name, mu=0, cov=covariance, dims=dims)
     spread = study.index.site_plot if part == "start" else study.index.step_interval
-    return Mark("spatial", name=name, part=part, kernel=kernel)(effect[:, spread], effect, sigma, phi)
+    return Mark("spatial", name=name, part=part, kernel=kernel, tiled=tiled)(effect[:, spread], effect, sigma, phi)
+
+
+def _is_tiled(name: str, method: str, n_plots: int, n_spans: int) -> bool:
+    if method not in ("auto", "exact", "tiled"):
+        raise InputError(f"method must be 'auto', 'exact' or 'tiled', not {method!r}.")
+    if method == "exact" and n_spans > _MOST_EXACT_SPANS:
+        raise InputError(
+            f"The exact {name} would need a dense matrix over {n_spans:,} intervals; the limit is "
+            f"{_MOST_EXACT_SPANS:,}. Use the method 'tiled'."
+        )
+    if method == "auto" and (n_plots > _TILED_FROM_PLOTS or n_spans > _TILED_FROM_SPANS):
+        warnings.warn(
+            f"With {n_plots:,} plots, {name} uses the tiled approximation to the plot effect. The method 'exact' "
+            "(--plot-effect exact) overrides this, and 'tiled' keeps it without this note.",
+            LattrajWarning,
+            stacklevel=3,
+        )
+        return True
+    return method == "tiled"
 
 
 def subplot_effect(name: str, study: Study, sigma: Any, *, part: Part = "change") -> TensorVariable:

@@ -6,10 +6,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pymc.model.transform.conditioning import change_value_transforms
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from lattraj.model.graphs import parents
+from lattraj.model.marks import mark_of
+from lattraj.model.tiles import TiledNormal
 
 
 class Standardise(Transform):
@@ -44,6 +47,25 @@ class Whiten(Transform):
         return pt.log(pt.diagonal(_root(inputs), axis1=-2, axis2=-1)).sum(axis=-1) + value[..., 0].zeros_like()
 
 
+class WhitenTiles(Transform):
+    """The same for a tiled plot effect, tile by tile."""
+
+    name = "white"
+    ndim_supp = 2
+
+    def __init__(self, tiled: TiledNormal) -> None:
+        self.tiled = tiled
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self.tiled.colour(value, *inputs[1:3], back=True)[0]
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self.tiled.colour(value, *inputs[1:3])[0]
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self.tiled.colour(value, *inputs[1:3])[1]
+
+
 def _root(inputs: tuple[Any, ...]) -> TensorVariable:
     return pt.linalg.cholesky(inputs[-1], lower=True)
 
@@ -58,4 +80,11 @@ def noncentred(model: pm.Model) -> pm.Model:
         and model.rvs_to_transforms[rv] is None
         and (kind is MvNormalRV or parents(model, rv.owner.inputs))
     }
+    for variable in ancestors(model.observed_RVs + model.potentials):
+        if (
+            (mark := mark_of(variable, "spatial"))
+            and mark.facts["tiled"]
+            and variable.owner.inputs[1] in model.free_RVs
+        ):
+            transforms[variable.owner.inputs[1]] = WhitenTiles(mark.facts["tiled"])
     return change_value_transforms(model, transforms)

@@ -16,10 +16,11 @@ class Standard:
     """The default model's blocks for one study. Make it inside the model: it declares ``sigma_zeta``.
 
     Priors given in study.toml replace the defaults. ``prior_width`` multiplies the scale of every other prior but phi's.
+    ``plot_method`` is the ``method`` of `plot_effect`.
     """
 
-    def __init__(self, study: Study, *, prior_width: float = 1.0) -> None:
-        self._study = study
+    def __init__(self, study: Study, *, prior_width: float = 1.0, plot_method: str = "auto") -> None:
+        self._study, self._plot_method = study, plot_method
         self.sigma_zeta = self._prior("sigma_zeta", lambda name: pm.HalfNormal(name, 40 * prior_width))
         self.unit = latent_scale(self.sigma_zeta) * prior_width
         """What the other priors are relative to."""
@@ -44,7 +45,7 @@ class Standard:
             return pt.constant(0.0)
         sigma = self.noise("sigma_xi")
         phi = self._prior("phi", lambda name: pm.Uniform(name, 0, range_limit(study))) if study.max_distance else 1.0
-        return plot_effect("xi", study, sigma, phi)
+        return plot_effect("xi", study, sigma, phi, method=self._plot_method)
 
     def subplot_noise(self) -> TensorVariable:
         """epsilon, where a plot with adjacent subplots is visited twice."""
@@ -72,9 +73,9 @@ class Standard:
         return default(name) if stated is None else stated
 
 
-def build_model(study: Study, *, prior_width: float = 1.0) -> pm.Model:
+def build_model(study: Study, *, prior_width: float = 1.0, plot_method: str = "auto") -> pm.Model:
     """The default model of a study; models/default.py writes the same model out."""
     with pm.Model(coords=study.coords) as model:
-        standard = Standard(study, prior_width=prior_width)
+        standard = Standard(study, prior_width=prior_width, plot_method=plot_method)
         observe(study, trajectory(study, standard.start(), standard.change()))
     return model

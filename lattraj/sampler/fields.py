@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ class Rows:
     end: Floats
     previous: Ints
     fronts: frontal.Fronts
+    derived: dict[str, Floats] = field(default_factory=dict)
+    """For a field to keep what it computes from the rows alone."""
 
 
 class Factor(NamedTuple):
@@ -40,9 +42,9 @@ class Solver:
 
     def rows(self, plot: Ints, start: Ints, end: Ints, previous: Ints) -> Rows:
         """Arrange rows, given plot by plot in order of time."""
-        order, reach = self._arrange(plot, start, end, previous)
+        order, fronts = self._arrange(plot, start, end, previous)
         previous = np.where(previous < 0, -1, np.argsort(order)[previous])[order]
-        return Rows(order, plot[order], 1.0 * start[order], 1.0 * end[order], previous, frontal.plan_fronts(reach))
+        return Rows(order, plot[order], 1.0 * start[order], 1.0 * end[order], previous, fronts)
 
     def factor(self, rows: Rows, sd: float, phi: float, diagonal: Floats, coupling: Floats, columns: Floats) -> Factor:
         """Factor the rows' covariance plus their tridiagonal noise."""
@@ -54,10 +56,10 @@ class Solver:
     def solve(self, rows: Rows, factor: Factor, x: Floats) -> None:
         frontal.solve(*rows.fronts, factor.panels, x)
 
-    def _arrange(self, plot: Ints, start: Ints, end: Ints, previous: Ints) -> tuple[Ints, Ints]:
-        """The order of the rows, and the first row that each one meets in that order."""
+    def _arrange(self, plot: Ints, start: Ints, end: Ints, previous: Ints) -> tuple[Ints, frontal.Fronts]:
+        """The order of the rows, and the fronts for that order."""
         order = np.arange(len(plot))
-        return order, np.where(previous < 0, order, previous)
+        return order, frontal.plan_fronts(np.where(previous < 0, order, previous))
 
     def _correlation(self, phi: float) -> Floats:
         return np.zeros((1, 1))
@@ -155,9 +157,9 @@ class ExactField(Field):
     def _root(self, phi: float) -> Floats:
         return self._remember(phi, "root", lambda: cholesky(self._correlation(phi).T, lower=True, check_finite=False))
 
-    def _arrange(self, plot: Ints, start: Ints, end: Ints, previous: Ints) -> tuple[Ints, Ints]:
+    def _arrange(self, plot: Ints, start: Ints, end: Ints, previous: Ints) -> tuple[Ints, frontal.Fronts]:
         order = np.lexsort((start, end))
-        return order, np.searchsorted(end[order], start[order])
+        return order, frontal.plan_fronts(np.searchsorted(end[order], start[order]))
 
     def _correlation(self, phi: float) -> Floats:
         def compute() -> Floats:

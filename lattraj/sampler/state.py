@@ -16,6 +16,7 @@ from lattraj.sampler.fields import ExactField
 from lattraj.sampler.hyper import Hyper
 from lattraj.sampler.kernels import cells
 from lattraj.sampler.kernels.simd import Floats
+from lattraj.sampler.tiled_field import TiledField
 from lattraj.study.index import Ints
 
 
@@ -141,5 +142,7 @@ class State:
                 raise UnsupportedModelError(f"{term.name} has lost its zero-sum transform")
             return SubplotEffect(*common, model.rvs_to_transforms[addend.rv])
         assert term.kernel is not None
-        field = ExactField(*spans(self.index, term.part), study.distances(), term.kernel, self.n_sticks)
-        return SpatialEffect(*common, field)
+        rows, tiled = spans(self.index, term.part), addend.expression.owner.op.facts["tiled"]
+        if tiled:
+            return SpatialEffect(*common, TiledField(*rows, tiled.tiling, term.kernel, self.n_sticks))
+        return SpatialEffect(*common, ExactField(*rows, study.distances(), term.kernel, self.n_sticks))
