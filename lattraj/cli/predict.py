@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from lattraj.cli.project import load_for_forecast
+from lattraj.cli.rasters import MAP_OPTIONS, map_options, write_map
 from lattraj.cli.terminal import printable
 from lattraj.errors import InputError
 
@@ -15,19 +16,27 @@ _FILE = click.Path(path_type=Path)
 @click.command()
 @click.argument("folder", metavar="DIR", type=_FILE)
 @click.option("--year", required=True, type=int, metavar="Y", help="The calendar year.")
-@click.option("--at", metavar="PLACES", type=_FILE, help="A table of new places. By default, the fitted subplots.")
-@click.option("--out", required=True, metavar="FILE", type=_FILE, help="A CSV table, or NetCDF if it ends in .nc.")
+@click.option(
+    "--at", metavar="PLACES", type=_FILE, help="A table of new places, or the raster that gives a map its grid."
+)
+@click.option("--out", required=True, metavar="FILE", type=_FILE, help="A CSV table, NetCDF (.nc) or maps (.tif).")
 @click.option("--climate", metavar="FILE", type=_FILE, help="Climate for further years, or of the new places.")
 @click.option("--events", metavar="FILE", type=_FILE, help="Events in further years, or at the new places.")
 @click.option("--seed", type=int, default=0, metavar="N", help="For the intervals. By default, 0.")
+@map_options
 @click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
 def predict(folder: Path, out: Path, overwrite: bool, **options: Any) -> None:
-    """Give each state's probability in a year, at the fitted subplots or at new places."""
+    """Give each state's probability in a year, at the fitted subplots, at new places or as a map."""
     if out.is_dir():
         raise InputError(f"{out} is a folder. Give --out the name of a file, such as prediction.csv.")
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists already. Choose another file, or use --overwrite.")
-    _write_table(folder, out, options)
+    if out.suffix.lower() in (".tif", ".tiff"):
+        write_map(load_for_forecast(folder), out, overwrite, options)
+    elif any([options.pop(name) for name in MAP_OPTIONS]) or str(options["at"]).lower().endswith((".tif", ".tiff")):
+        raise InputError("Rasters, --cores and --scheduler are for maps. For a map, --out must end in .tif.")
+    else:
+        _write_table(folder, out, options)
 
 
 def _write_table(folder: Path, out: Path, options: dict[str, Any]) -> None:
