@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,12 @@ class Effects:
     def eta(self) -> NDArray[np.floating]:
         """(draw, stick, cell)"""
         return self._array("eta", "stick", "cell")
+
+    @cached_property
+    def own_start(self) -> NDArray[np.floating]:
+        """The sum (draw, stick, site) of the independent and ICAR effects on the start."""
+        terms = self._terms("site", "start") + self._terms("icar", "start")
+        return reduce(np.add, (self._array(term.name, "stick", "site") for term in terms))
 
     @cached_property
     def subplot_noise(self) -> SubplotNoise:

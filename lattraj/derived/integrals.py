@@ -8,6 +8,7 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.special import ndtr, ndtri
 
 Floats = NDArray[np.float64]
+Shifts = list[tuple[float, Floats]]
 
 _NODES = 8
 _POINTS = 2048
@@ -44,15 +45,24 @@ def _lower_tail(mean: Floats, variance: Floats) -> Floats:
     return total
 
 
-def expected_probabilities(mean: Floats, variance: Floats) -> Floats:
-    """Mean probabilities (draw, state, place) for independent eta ~ N(mean, variance) (draw, stick, place)."""
-    tail = _lower_tail(mean, variance)
-    breaks, passes = np.where(mean > 0, 1 - tail, tail), np.where(mean > 0, tail, 1 - tail)
+def expected_probabilities(mean: Floats, variance: Floats, shifts: Shifts | None = None) -> Floats:
+    """Mean probabilities (draw, state, place) for independent eta ~ N(mean, variance) (draw, stick, place).
+
+    With ``shifts``, each stick's eta is a weighted mixture of shifted copies.
+    """
+    breaks, passes = np.zeros(mean.shape), np.zeros(mean.shape)
+    for weight, shift in shifts or [(1.0, np.zeros(1))]:
+        centre = mean + shift
+        tail = _lower_tail(centre, variance)
+        breaks += weight * np.where(centre > 0, 1 - tail, tail)
+        passes += weight * np.where(centre > 0, tail, 1 - tail)
     one = np.ones_like(mean[:, :1])
     return np.concatenate([one, passes.cumprod(axis=1)], axis=1) * np.concatenate([breaks, one], axis=1)
 
 
-def correlated_probabilities(mean: Floats, variance: Floats, covariance: Floats, years: Floats) -> Floats:
+def correlated_probabilities(
+    mean: Floats, variance: Floats, covariance: Floats, years: Floats, shifts: Shifts | None = None
+) -> Floats:
     """The same with further noise N(0, years · covariance), for years (place) and covariance (draw, stick, stick).
 
     The largest multiple of the diagonal that leaves a covariance behind joins the independent noise. The rest is
@@ -61,7 +71,7 @@ def correlated_probabilities(mean: Floats, variance: Floats, covariance: Floats,
     n_draws, n_sticks, _ = mean.shape
     diagonal = np.einsum("dkk->dk", covariance)
     if not (covariance * (1 - np.eye(n_sticks))).any():
-        return expected_probabilities(mean, variance + diagonal[..., None] * years)
+        return expected_probabilities(mean, variance + diagonal[..., None] * years, shifts)
     from scipy.stats import qmc
 
     sd = np.sqrt(np.maximum(diagonal, np.finfo(float).tiny))
@@ -73,8 +83,9 @@ def correlated_probabilities(mean: Floats, variance: Floats, covariance: Floats,
     points = ndtri(qmc.Halton(n_sticks, rng=0).random(n_draws * pairs)).reshape(n_draws, pairs, n_sticks)
     total = np.zeros((n_draws, n_sticks + 1, mean.shape[2]))
     for point in points.swapaxes(0, 1):
-        shift = (root @ point[..., None]) * np.sqrt(years)
-        total += expected_probabilities(mean + shift, variance) + expected_probabilities(mean - shift, variance)
+        noise = (root @ point[..., None]) * np.sqrt(years)
+        for centre in (mean + noise, mean - noise):
+            total += expected_probabilities(centre, variance, shifts)
     return total / (2 * pairs)
 
 

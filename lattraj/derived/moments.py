@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from lattraj.derived.effects import Effects
 from lattraj.derived.forcing import Forcing
-from lattraj.derived.integrals import correlated_probabilities, covariance_root
+from lattraj.derived.integrals import Shifts, correlated_probabilities, covariance_root
 from lattraj.derived.timeline import cell_of, interval_holding, step_of, visit_before
 from lattraj.model.sticks import state_probabilities
 from lattraj.study.index import Ints
 
 Floats = NDArray[np.float64]
 
-CHUNK_VALUES = 4_000_000
+CHUNK_VALUES = 2_000_000
 """The most values (draw, stick, place) to hold at once."""
 
 
@@ -32,9 +32,9 @@ class Moments:
     years: Floats
     """(place)"""
 
-    def probabilities(self) -> Floats:
+    def probabilities(self, shifts: Shifts | None = None) -> Floats:
         """State probabilities (draw, state, place), with the noise integrated out."""
-        return correlated_probabilities(self.mean, self.variance, self.covariance, self.years)
+        return correlated_probabilities(self.mean, self.variance, self.covariance, self.years, shifts)
 
     def band(self, prob: float, rng: np.random.Generator) -> Floats:
         """The central interval (2, place, state) of the probabilities, over the draws and the noise."""

@@ -6,6 +6,8 @@ from scipy.linalg import cholesky, solve_triangular
 
 from lattraj.study.index import Index, Ints
 
+Floats = NDArray[np.float64]
+
 
 class SubplotNoise:
     """Draws and variances for every site. Plots with the same layout share one matrix root."""
@@ -20,12 +22,37 @@ class SubplotNoise:
             layouts.setdefault((int(index.plot_size[plot]), local.tobytes()), (local, []))[1].append(int(plot))
 
         self.variance = np.zeros(len(index.site_plot))
-        self._layouts = []
+        self._layouts, self._roots = [], []
         for (size, _), (local, plots) in layouts.items():
             sites = index.site_bounds[plots][:, None] + np.arange(size)
             root = _root(local, index.site_part[sites[0]])
             self.variance[sites] = np.square(root).sum(axis=0)
             self._layouts.append((sites.ravel(), root.astype(np.float32)))
+            self._roots.append((sites, root))
+
+    def full_conditionals(
+        self, values: NDArray[np.floating], independent: Floats, icar: Floats, wanted: Ints
+    ) -> tuple[Floats, Floats]:
+        """The conditional mean, less the value, and the variance (draw, stick, wanted) of a site given the others.
+
+        ``values`` (draw, stick, site) are N(0, independent · I + icar · pinv(R - W)), with variances (draw, stick).
+        ``wanted`` is sorted. For the precision matrix Q, the results are -(Q u)[s] / Q[s, s] and 1 / Q[s, s].
+        """
+        centre = -values[..., wanted].astype(float)
+        variance = np.repeat(independent[..., None], len(wanted), axis=2)
+        for sites, root in self._roots if icar.any() else []:
+            here = np.isin(sites, wanted)
+            sites, here = sites[here.any(axis=1)], here[here.any(axis=1)]
+            if not len(sites):
+                continue
+            spectrum, vectors = np.linalg.eigh(root.T @ root)
+            precision = (1 / (independent[..., None] + icar[..., None] * spectrum.clip(0)))[:, :, None]
+            diagonal = precision @ np.square(vectors).T
+            pull = (values[..., sites] @ vectors * precision) @ vectors.T / diagonal
+            position = np.searchsorted(wanted, sites[here])
+            centre[..., position] = -pull[..., here]
+            variance[..., position] = 1 / np.broadcast_to(diagonal, pull.shape)[..., here]
+        return centre, variance
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> NDArray[np.float32]:
         """Independent fields (*shape, site)."""
@@ -39,7 +66,7 @@ class SubplotNoise:
         return fields.reshape(*shape, -1)
 
 
-def _root(edges: Ints, part: Ints) -> NDArray[np.float64]:
+def _root(edges: Ints, part: Ints) -> Floats:
     """A with A'A = pinv(R - W) = (I - P) inv(R - W + P) (I - P), where P averages within each connected part."""
     together = part[:, None] == part
     average = together / together.sum(axis=0)

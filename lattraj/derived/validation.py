@@ -17,6 +17,7 @@ from lattraj.derived.effects import Effects, require_portable
 from lattraj.derived.forcing import Forcing, completed_climate, variables_from
 from lattraj.derived.holdout import Fold, Holdout, borrowed_events, consecutive_counts, split
 from lattraj.derived.moments import site_moments
+from lattraj.derived.own_effects import own_shifts
 from lattraj.derived.yearly_tables import whole_number
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.fitting import Fit
@@ -195,17 +196,17 @@ def validate(
 
 def forecast(fit: Fit, fold: Fold) -> Floats:
     """State probabilities (case, state) from the fit of a fold's training study, averaged over unknown events."""
-    effects, study = Effects(fit), fit.study
+    effects, study, rng = Effects(fit), fit.study, np.random.default_rng(0)
     designs = [linear.design for linear in effects.linear("change")]
     spans = study.index.visit_year, fold.year
     climate = completed_climate(study, variables_from(designs, "climate"), list(study.plots["plot"]), None, *spans)
     events: list[pd.DataFrame | None] = [None]
     if variables_from(designs, "events"):
-        events = [*borrowed_events(study, fold.year, min(effects.n_draws, _EVENT_TABLES), np.random.default_rng(0))]
+        events = [*borrowed_events(study, fold.year, min(effects.n_draws, _EVENT_TABLES), rng)]
     sites = study.sites
     forcings = [Forcing(sites, study.index.site_plot, climate, table) for table in events]
     chunks = site_moments(effects, fold.year, forcings, fold.site)
-    means = [moments.probabilities().mean(axis=0).T for _, moments in chunks]
+    means = [moments.probabilities(own_shifts(effects, chunk, rng)).mean(axis=0).T for chunk, moments in chunks]
     return np.concatenate([np.zeros((0, len(study.states))), *means])
 
 

@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 from lattraj import fitting
 from lattraj.derived import scores
@@ -13,7 +14,7 @@ from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.model import Standard, build_model, observe, trajectory
 from lattraj.model.terms import Term
 from lattraj.study import Study, read_study
-from tests.forecast.world import STATES, World, dense_probabilities, fit_of, make_study
+from tests.forecast.world import STATES, World, dense_probabilities, fit_of, icar_covariance, make_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::lattraj.errors.LattrajWarning")
 
@@ -81,10 +82,40 @@ def test_missing_observations_fall_back_on_the_state_last_seen():
 def test_forecasts_equal_dense_conditioning():
     (fold,) = split(make_study(), "last", 2)
     world = World(fold.training)
-    latent, terms = world.latent, [term for term in world.terms if term.name != "impulse"]
+    latent, terms = world.latent, [term for term in world.terms if term.name not in ("impulse", "zeta")]
     year = fold.year[world.plot[fold.site]]
     dense = dense_probabilities([world.dense(fold.site, year, draw) for draw in range(2)])
     np.testing.assert_allclose(forecast(fit_of(fold.training, terms, latent), fold), dense, atol=1e-3)
+
+
+@pytest.mark.parametrize("sd", [(1.5, 1.0), (20, 50)])
+def test_integrating_over_a_sites_own_effect_keeps_the_mean_and_cuts_the_noise(sd):
+    """Exact posterior draws of u = zeta + ICAR come from rejection, for three subplots in a row seen twice."""
+    rows = pd.DataFrame({"plot": "P", "subplot": [*"123"] * 3, "year": np.repeat([2000, 2001, 2004], 3)})
+    layout = pd.DataFrame({"subplot": [*"123"], "row": 0, "col": range(3)})
+    plots = pd.DataFrame({"plot": ["P"], "x_km": 0, "y_km": 0})
+    study = Study.from_tables(rows.assign(state=[*"aababbbbb"]).drop(index=5), plots, layout)
+    (fold,) = split(study, "last", 2)
+    rng, drift = np.random.default_rng(0), -0.1 * sd[0]
+    zeta = rng.normal(0, sd[0], (400_000, 3))
+    icar = rng.multivariate_normal(np.zeros(3), sd[1] ** 2 * icar_covariance(study.index), len(zeta))
+    eta = np.hstack([zeta + icar, zeta + icar + drift])
+    kept = rng.random(len(eta)) < expit(eta[:, :5] * [1, 1, -1, 1, -1]).prod(axis=1)
+    plain = expit((zeta + icar)[kept] + 4 * drift)
+
+    def ours(draws):
+        latent = {name: (("stick", "site"), value[kept][draws, None]) for name, value in {"z": zeta, "u": icar}.items()}
+        latent |= {f"{name}_sd": (("stick",), np.full((len(draws), 1), x)) for name, x in zip("zu", sd, strict=True)}
+        latent["eta"] = ("stick", "cell"), eta[kept][draws, None]
+        latent["beta"] = ("stick", "beta_column"), np.full((len(draws), 1, 1), drift)
+        terms = [Term("z", "site", "start"), Term("u", "icar", "start"), Term("beta", "linear", "change", "1")]
+        return forecast(fit_of(fold.training, terms, latent), fold)[:, 0]
+
+    assert (
+        np.abs(ours(np.arange(len(plain))) - plain.mean(axis=0)) < 4 * plain.std(axis=0) / np.sqrt(len(plain))
+    ).all()
+    batches = np.arange(1000).reshape(25, 40)
+    assert np.var([ours(draws)[0] for draws in batches]) < 0.5 * plain[:, 0].var() / 40
 
 
 def test_unknown_events_are_averaged_over_those_seen_from_the_same_state():
