@@ -43,7 +43,7 @@ class NewPlaces:
         self._covariance = effects.local_covariance()
         self._first_year = int(np.median(first_years(self._study.index)))
         self._climate, self._events = climate, events
-        self._by_name = events is not None or (climate is not None and "plot" in read_source(climate, "the climate"))
+        self._climate_by_plot = climate is not None and "plot" in read_source(climate, "the table of climate")
 
         designs = [linear.design for part in self._linear for linear in part]
         self.coordinate_columns = tuple(cleaning.LON_LAT if self._study.geographic else cleaning.KILOMETRES)
@@ -53,10 +53,13 @@ class NewPlaces:
 
     def moments(self, table: Table) -> Iterator[tuple[Ints, Moments]]:
         """Chunks of the table's rows, each with its moments. A row's result depends on that row alone."""
+        named = "plot" in table or "place" in table
+        if self._events is not None and not named:
+            raise InputError(f"{table.source} needs a column 'plot', by which the events name the places.")
         frame, first = self._checked(table)
         places = self._geometry.locate(frame[list(self.coordinate_columns)].to_numpy(float))
         last = np.full(len(frame), self._year)
-        forcing = self._forcing(frame, places.nearest, first)
+        forcing = self._forcing(frame, places.nearest, first, named)
         at_start = self._start_table(forcing, first)
         starts = [(linear, linear.design.at(at_start)) for linear in self._linear[0]]
         drifts = [forcing.drift(linear, first, last) for linear in self._linear[1]]
@@ -89,8 +92,6 @@ class NewPlaces:
                 )
         if not len(table.frame):
             raise InputError(f"{table.source} has no rows. Give one for each place.")
-        if self._by_name and not {"plot", "place"} & set(table.frame):
-            raise InputError(f"{table.source} needs a column 'plot', by which the climate or events name the places.")
         names = place_names(table.frame)
         wanted = dict.fromkeys([*self.coordinate_columns, *self.variables, *self._weather, "first_year"])
         table = table.holding(table.frame[[name for name in wanted if name in table]]).typed()
@@ -109,17 +110,18 @@ class NewPlaces:
                 raise InputError(f"{table.at(bad)}: first_year must be a whole year near {self._year}.")
         return table.frame.reset_index(drop=True), first.astype(np.int64)
 
-    def _forcing(self, frame: pd.DataFrame, nearest: Ints, first: Ints) -> Forcing:
+    def _forcing(self, frame: pd.DataFrame, nearest: Ints, first: Ints, named: bool) -> Forcing:
         """Places that have tables of their own go by their names, and the others by that of their nearest plot."""
         study, last = self._study, np.array([self._year])
         plots, own = study.plots["plot"].to_numpy(), study.events
-        given = None if self._climate is None else read_yearly(self._climate, "climate", study.climate, frame["plot"])
+        keys = frame["plot"] if named else plots
+        given = None if self._climate is None else read_yearly(self._climate, "climate", study.climate, keys)
         events = read_events(study, self._events, frame["plot"])
         if given is not None and "member" in given:
             raise InputError(f"{given.source} has a column 'member'. An ensemble of climates is for `lattraj project`.")
         if events is None and own is not None:
             events = own[:0]
-        if not self._by_name:
+        if self._events is None and not (named and self._climate_by_plot):
             used = list(plots[np.unique(nearest)])
             extra = None if given is None else given.frame
             climate = completed_climate(study, self._weather, used, extra, first, last)

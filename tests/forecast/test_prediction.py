@@ -90,6 +90,15 @@ def test_new_places_with_their_own_climate_and_events(undamped):
     assert result.notes == ""
 
 
+def test_unnamed_places_take_further_climate_from_their_nearest_plot(undamped):
+    temp = np.array([[7.0, 8, 9, 10, 11]]).T
+    climate = pd.DataFrame({"plot": list("ABCDE"), "year": 2030, "temp": temp[:, 0]})
+    own = pd.DataFrame({"plot": [*"xyz"] * 2, "year": np.repeat([2001, 2030], 3)})
+    own["temp"] = np.concatenate([undamped.temp[2001].to_numpy()[NEAREST], temp[NEAREST, 0]])
+    mapped = PlacePredictor(undamped.fit, 2030, climate=climate)(PLACES.drop(columns="plot"))
+    np.testing.assert_allclose(mapped, predict(undamped.fit, year=2030, at=PLACES, climate=own).probability)
+
+
 def test_place_predictor_ignores_chunks_and_survives_pickling(undamped):
     rng = np.random.default_rng(0)
     places = pd.DataFrame(rng.uniform(0, 9, (30, 3)), columns=["x_km", "y_km", "wet"])
