@@ -69,6 +69,7 @@ class Coefficients:
         self.design = np.zeros_like(increments)
         cells.add_running_sums(self._visits, increments, self.design)
         self.by_visit = self.design[:, index.cell_bounds[:-1]]
+        self.start_design = np.ascontiguousarray(self.design[self.at_start][:, index.site_first_cell])
         self.varies = (self.design != self.by_visit[:, index.cell_visit]).any(axis=1)
         """Whether a column differs between the sites of a plot."""
 
@@ -115,11 +116,20 @@ class Coefficients:
         offset = (self.value if value is None else value).ravel() - mean
         return 0.5 * (log_det - offset @ precision @ offset)
 
-    def posterior(self, parameters: Floats, products: Floats, columns: Ints, value: Floats | None = None) -> Posterior:
+    def posterior(
+        self,
+        parameters: Floats,
+        products: Floats,
+        columns: Ints,
+        value: Floats | None = None,
+        sticks: slice = slice(None),
+    ) -> Posterior:
         """Of a change in these columns, given the products (stick, column + 1, column + 1) of design and residual."""
         mean, precision, _ = self._prior(parameters)
         slope = precision @ (mean - (self.value if value is None else value).ravel())
-        return plots.coefficient_posterior(precision, slope, products, np.ascontiguousarray(self.positions[:, columns]))
+        return plots.coefficient_posterior(
+            precision, slope, products, np.ascontiguousarray(self.positions[sticks, columns])
+        )
 
     def draw(self, stream: Stream, old: Posterior, new: Posterior, columns: Ints, memory: float) -> Floats:
         """Move the columns to a draw from the new posterior, and return the change (stick, column).

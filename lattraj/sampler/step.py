@@ -49,7 +49,7 @@ class PolyaGammaGibbs(BlockedStep):
 
     name = "polya_gamma"
     default_blocked = True
-    default_tune_steps = 200
+    default_tune_steps = 100
     stats_dtypes_shapes = {
         "data_logp": (np.float64, []),
         "accept_rate": (np.float64, []),
@@ -62,7 +62,7 @@ class PolyaGammaGibbs(BlockedStep):
         vars: Sequence[Variable] | None = None,
         *,
         collapsed: bool = True,
-        sweeps: int = 3,
+        sweeps: int = 2,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,

@@ -52,7 +52,11 @@ def collapsed_sweep(state: State) -> list[tuple[str, Move]]:
     thresholds = [("thresholds", partial(site_level.draw_thresholds, state))]
     few_sites = state.index.plot_size.mean() < _FEW_SITES
     paths = [("free_paths", partial(free_paths, state))] if few_sites and (block.spatial or block.local) else []
-    within = [("scale_within", scales.RescaleWithinThresholds(state, reach.scaling("within")))] if state.site else []
+    walk = reach.scaling("within")
+    within = [("scale_within", scales.RescaleWithinThresholds(state, walk, with_coefficients=False))]
+    alpha = [("scale_and_alpha", scales.RescaleWithinThresholds(state, walk, with_coefficients=True))]
+    if not state.site:
+        within = alpha = []
 
     # With no augmentation.
     scale = [("scale", scales.Rescale(state, reach.scaling("scale")))]
@@ -62,10 +66,10 @@ def collapsed_sweep(state: State) -> list[tuple[str, Move]]:
     centred = [("centred", partial(scales.move_centred, state, walks=reach.singles(singles)))]
 
     # The plot-level block costs the most, so the cheaper moves get further turns.
-    whole = [*subplots, *varying, *zeta, *plots, *thresholds, *paths, *within, *scale, *centred]
+    whole = [*subplots, *varying, *zeta, *plots, *thresholds, *paths, *alpha, *scale, *centred]
     if few_sites:
         return [*whole, *(4 * [*thresholds, *within, *scale, *centred])]
-    return [*whole, *subplots, *zeta, *thresholds, *within]
+    return [*whole, *subplots, *zeta, *thresholds, *within, *subplots, *zeta, *thresholds, *alpha]
 
 
 def plain_sweep(state: State) -> list[tuple[str, Move]]:

@@ -5,6 +5,8 @@ keeps that so, hence any statistic of parameters and states has the same mean be
 independent, so the paired differences give plain z scores.
 """
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -12,6 +14,7 @@ import pytest
 from scipy.special import log_expit
 
 import lattraj as lt
+from lattraj.model import components
 from lattraj.sampler.effects import SubplotEffect
 from lattraj.sampler.kernels import banded
 from lattraj.sampler.kernels.random import new_stream
@@ -91,6 +94,7 @@ CASES = {
     "several visits, islands and gaps": lambda: paper_like(ragged()),
     "no subplots": lambda: paper_like(toy_study(plots=9, visits=(5, 2, 4))),
     "elaborate": lambda: elaborate(ragged()),
+    "tiled": lambda: paper_like(toy_study(plots=14, visits=(3, 2, 4)), method="tiled"),
     "bare": lambda: bare(ragged()),
 }
 
@@ -153,7 +157,8 @@ def z_scores(step, draws, sweeps=1):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_each_move_and_the_sweep_leave_the_posterior_invariant(case, replicates):
+def test_each_move_and_the_sweep_leave_the_posterior_invariant(case, replicates, monkeypatch):
+    monkeypatch.setattr(components, "tile_plots", partial(components.tile_plots, plots_in_a_tile=5))
     model = CASES[case]()
     step = lt.PolyaGammaGibbs(model=model)
     assert len(step.vars) == len(model.free_RVs)

@@ -6,7 +6,7 @@ import pytest
 from polyagamma import polyagamma_cdf
 from scipy import linalg, special, stats
 
-from lattraj.sampler.kernels import banded, cells, frontal, plots, random, simd
+from lattraj.sampler.kernels import banded, cells, frontal, plots, probit, random, simd
 from lattraj.sampler.kernels.polya_gamma import draw_polya_gamma
 
 ALPHA = 1e-4
@@ -82,6 +82,19 @@ def test_truncated_normal(bounds):
     source = stream()
     x = [random.truncated_normal(source, *map(float, bounds)) for _ in range(20_000)]
     assert stats.kstest(x, stats.truncnorm(*bounds).cdf).pvalue > ALPHA
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [(-np.inf, np.inf), (-np.inf, -90), (-np.inf, 1), (-7, np.inf), (5, np.inf), (-1, 4), (60, 61), (-0.02, -0.01)],
+)
+def test_interval_terms(bounds):
+    lower, upper = bounds
+    value, slope, curvature = probit.interval_terms(np.array([1.0 * lower]), np.array([1.0 * upper]), 2.0)
+    inside = stats.truncnorm(lower / 2, upper / 2, scale=2)
+    assert value == pytest.approx(stats.norm(0, 2).logpdf(inside.median()) - inside.logpdf(inside.median()), abs=1e-11)
+    assert slope[0] == pytest.approx(inside.mean() / 4, abs=1e-9)
+    assert curvature[0] == pytest.approx(1 / 4 - inside.var() / 16, abs=1e-6)
 
 
 def test_log_likelihood_holds_for_huge_margins():

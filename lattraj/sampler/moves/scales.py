@@ -7,7 +7,7 @@ from lattraj.sampler.hyper import Walk
 from lattraj.sampler.kernels import cells, sites
 from lattraj.sampler.kernels.random import Stream
 from lattraj.sampler.kernels.simd import Floats
-from lattraj.sampler.moves.site_level import free_zeta
+from lattraj.sampler.moves.site_level import free_zeta, move_start_coefficients
 from lattraj.sampler.state import State
 
 
@@ -75,10 +75,16 @@ class RescaleWithinThresholds(Rescale):
     zeta's place in its room, and the move ends by drawing that place anew, so the carried values are never stored.
     """
 
+    def __init__(self, state: State, walk: Walk, *, with_coefficients: bool) -> None:
+        super().__init__(state, walk)
+        self._with_coefficients = with_coefficients
+
     def __call__(self, stream: Stream) -> None:
         state = self.state
         self._room = sites.site_room(state.visits, state.sign, state.threshold, state.eta, 1.0)
         super().__call__(stream)
+        if self._with_coefficients:
+            move_start_coefficients(state, stream, self._room)
         free_zeta(state, stream, self._room)
 
     def _likelihood_gain(self) -> float:

@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from lattraj.sampler.kernels import cells, sites
+from lattraj.sampler.kernels import cells, plots, probit, sites
 from lattraj.sampler.kernels.polya_gamma import draw_polya_gamma
-from lattraj.sampler.kernels.random import Stream
+from lattraj.sampler.kernels.random import Stream, normals, uniform
 from lattraj.sampler.kernels.simd import Floats
 from lattraj.sampler.state import State
 from lattraj.study.index import Ints
+
+_PULL, _JITTER = 0.72, 0.96
+"""How far a proposal goes towards Newton's estimate, and its sd: 0.28² + 0.96² = 1, so a Gaussian accepts them all."""
 
 
 def draw_omega(state: State, stream: Stream) -> None:
@@ -60,3 +63,38 @@ def free_zeta(state: State, stream: Stream, room: tuple[Floats, Floats] | None =
         shift = sites.draw_shift(stream, site.value, state.site_sd(state.hyper.parameters), *room)
         site.add_to(state.eta, shift)
         site.value += shift
+
+
+def move_start_coefficients(state: State, stream: Stream, room: tuple[Floats, Floats]) -> None:
+    """Given the thresholds, with zeta integrated out: a Metropolis step on one stick's alpha, led by Newton's method.
+
+    This is a probit regression on intervals. It updates the room, and leaves zeta to be redrawn within it.
+    """
+    coefficients, site, parameters = state.coefficients, state.site, state.hyper.parameters
+    columns, design = np.flatnonzero(coefficients.at_start), coefficients.start_design
+    if site is None or not len(columns):
+        return
+    k = int(uniform(stream) * state.n_sticks)
+    lower, upper = (site.value[k] + bound[k] for bound in room)
+
+    def expand(shift: Floats | float, value: Floats) -> tuple[float, Floats, Floats]:
+        """The log posterior, and the upper root and root-times-mean of the Gaussian that matches it there."""
+        fit, slope, curvature = probit.interval_terms(lower - shift, upper - shift, parameters[site.sd][k])
+        products = np.zeros((1, len(columns) + 1, len(columns) + 1))
+        products[0, :-1, :-1], products[0, :-1, -1] = (design * curvature) @ design.T, design @ slope
+        root, mean, _ = coefficients.posterior(parameters, products, columns, value, slice(k, k + 1))
+        return fit + coefficients.log_prior(parameters, value), root, mean
+
+    here, root, mean = expand(0.0, coefficients.value)
+    noise = normals(stream, len(columns))
+    step = plots.back_substitute(root, _PULL * mean + _JITTER * noise)
+    value, shift = coefficients.value.copy(), step @ design
+    value[k, columns] += step
+    there, back_root, back_mean = expand(shift, value)
+    back = (back_root @ step + _PULL * back_mean) / _JITTER
+    proposal_ratio = np.log(back_root.diagonal() / root.diagonal()).sum() - 0.5 * (back @ back - noise @ noise)
+    if np.log(uniform(stream)) < there - here + proposal_ratio:
+        coefficients.value = value
+        site.add_to(state.eta[k : k + 1], shift[None])
+        for bound in room:
+            bound[k] -= shift
