@@ -59,7 +59,7 @@ def predict_map(
         out: NAME.tif, with a band for each state. The most likely state goes to NAME_state.tif.
         covariates: A raster for each variable of the fit's formulas, on any grid: a file, or (file, band).
         like: The raster whose grid and no-data cells the maps take. Default: the first covariate.
-        climate: Yearly climate in place of the study's, as for predictions at a table of places.
+        climate: Climate for further years, by year or by fitted plot and year. A cell takes its nearest plot's.
         draws: The most posterior draws to average over.
         client: A Dask client to run the chunks on. Its workers need no access to the files.
         cores: Local processes, where there is no client. Default: one for each core.

@@ -25,19 +25,19 @@ HEIGHT = np.random.default_rng(0).uniform(0, 100, (40, 50)).astype(np.float32)
 def made_up_fit(study):
     """Random draws in the shape of a fit."""
     rng, index = np.random.default_rng(1), study.index
-    sizes = {"alpha_column": 2, "beta_column": 1, "site": len(index.site_plot), "interval": len(index.interval_plot)}
+    sizes = {"site": len(index.site_plot), "interval": len(index.interval_plot)}
     axes = {"alpha": "alpha_column", "beta": "beta_column", "zeta": "site", "xi": "interval", "eta": "cell"}
-    sizes["cell"] = len(index.cell_site)
+    sizes |= {"cell": len(index.cell_site), "alpha_column": 2, "beta_column": len(study.drift.columns)}
     latent = {name: (("sample", "stick", axis), rng.normal(size=(4, 2, sizes[axis]))) for name, axis in axes.items()}
     latent |= {name: (("sample", "stick"), np.full((4, 2), 0.8)) for name in ("zeta_sd", "xi_sd", "xi_range")}
     latent["beta"][1][:] *= 0.05
     coords = {"chain": ("sample", [0] * 4), "draw": ("sample", range(4)), "stick": list(STATES[:2])}
-    coords |= {"alpha_column": list(study.initial.columns), "beta_column": ["Intercept"]}
+    coords |= {"alpha_column": list(study.initial.columns), "beta_column": list(study.drift.columns)}
     posterior = xr.Dataset({"sigma_zeta": (("chain", "draw"), rng.random((1, 4)))})
     terms = (
         Term("alpha", "linear", "start", formula=study.initial.formula),
         Term("zeta", "site", "start"),
-        Term("beta", "linear", "change", formula="1"),
+        Term("beta", "linear", "change", formula=study.drift.formula),
         Term("xi", "spatial", "change", kernel="exponential"),
     )
     return Fit(xr.DataTree.from_dict({"posterior": posterior, "latent": xr.Dataset(latent, coords)}), study, terms)
@@ -191,6 +191,23 @@ def test_a_raster_of_categories(raster, tmp_path):
     path, _ = predict_map(fit, 2000, tmp_path / "map.tif", covariates=covariates, cores=1)
     places = fit.study.sites.drop_duplicates("soil").sort_values("soil")[["lon", "lat", "soil"]]
     np.testing.assert_allclose(read(path), PlacePredictor(fit, 2000)(places).T[:, (soil == 12) * 1], atol=1e-6)
+
+
+def test_cells_take_future_climate_from_their_nearest_plot(fit, covariates, tmp_path, small_chunks):
+    plots = fit.study.plots
+    climate = plots[["plot"]].merge(pd.DataFrame({"year": range(2000, 2011)}), how="cross")
+    climate["temp"] = np.random.default_rng(3).normal(12, 1, len(climate))
+    past, future = climate.query("year <= 2005"), climate.query("year > 2005")
+    options = {"states": STATES, "initial": "height", "drift": "diff(temp)"}
+    fit = made_up_fit(Study.from_tables(fit.study.observations, plots, climate=past, **options))
+    warmer = future.assign(temp=future["temp"] + 8 * (future["plot"] == plots["plot"][0]))
+    usual, changed = (
+        read(predict_map(fit, 2010, tmp_path / name, covariates=covariates, climate=table, cores=1)[0])
+        for name, table in [("usual.tif", future), ("warmer.tif", warmer)]
+    )
+    differs = (usual != changed).any(axis=0)
+    assert differs[:5, :5].all()  # The first plot is the top left cell, and its neighbours are nine cells away.
+    assert differs.sum() == 25
 
 
 def test_the_command(fit, covariates, tmp_path):
