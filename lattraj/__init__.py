@@ -1,27 +1,11 @@
-"""Bayesian latent trajectory models of land-cover and vegetation change."""
+"""Bayesian latent trajectory models of land-cover and vegetation change.
 
-from importlib import import_module
+The public names are those in __init__.pyi. They load on first use, since PyMC takes seconds to import.
+"""
+
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
 
-from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
+import lazy_loader
 
-if TYPE_CHECKING:
-    from lattraj.derived import *  # noqa: F403
-    from lattraj.fitting import *  # noqa: F403
-    from lattraj.model import *  # noqa: F403
-    from lattraj.report import *  # noqa: F403
-    from lattraj.sampler import *  # noqa: F403
-    from lattraj.study import *  # noqa: F403
-
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __version__ = version("lattraj")
-
-
-def __getattr__(name: str) -> Any:
-    """Import on first use: PyMC takes seconds to load, and reading a study does not need it."""
-    if not name.startswith("_"):
-        for package in ("study", "study.simulation", "model", "sampler", "fitting", "derived", "report"):
-            module = import_module(f"lattraj.{package}")
-            if name in getattr(module, "__all__", ()):
-                return getattr(module, name)
-    raise AttributeError(f"module 'lattraj' has no attribute {name!r}")

@@ -15,7 +15,7 @@ from lattraj.study import Study
 class Standard:
     """The default model's blocks for one study. Make it inside the model: it declares ``sigma_zeta``.
 
-    Priors given in study.toml replace the defaults. ``prior_width`` multiplies the scale of every other prior but phi's.
+    Priors given in study.toml replace the defaults. ``prior_width`` multiplies every other prior's scale but phi's.
     ``plot_method`` is the ``method`` of `plot_effect`.
     """
 

@@ -53,7 +53,7 @@ class Tiling:
         return np.divmod(np.argsort(self.members, axis=None)[(self.members < 0).sum() :], self.members.shape[1])
 
     def spatial(self, kernel: str, phi: Any, exp: Any, solve: Any) -> tuple[Any, Any, Any, Any]:
-        """Correlations within tiles, their part that the knots explain, the kriging weights, and those between knots."""
+        """Correlations within tiles, the part that knots explain, kriging weights, and correlations of knots."""
         within = correlation(kernel, self.within, phi, exp) + NUGGET * np.eye(self.within.shape[1])
         knots = correlation(kernel, self.between_knots, phi, exp) + NUGGET * np.eye(len(self.between_knots))
         cross = correlation(kernel, self.to_knots, phi, exp)
@@ -123,7 +123,7 @@ class TiledNormal:
         )
 
     def colour(self, value: TensorVariable, sigma: TensorVariable, phi: TensorVariable, *, back: bool = False) -> Any:
-        """Give standard normals each tile's exact covariance, or take it away. Also returns the log Jacobian of giving."""
+        """Give standard normals each tile's exact covariance, or take it away. Also returns the log Jacobian."""
         results, log_jacobian = [], value.shape[1] * (pt.log(sigma) * np.ones(self._n_sticks)).sum()
         for sticks, reach in self._groups(phi):
             within = self.tiling.spatial(self._kernel, reach, pt.exp, pt.linalg.solve)[0]
@@ -162,7 +162,7 @@ class TiledNormal:
         return total
 
     def _parts(self, phi: TensorVariable) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
-        """The root of the local covariance (tile, slot, slot), the loadings on the inducing values, and their covariance."""
+        """The local covariance's root (tile, slot, slot), the loadings, and the inducing values' covariance."""
         within, explained, weights, knots = self.tiling.spatial(self._kernel, phi, pt.exp, pt.linalg.solve)
         eras = pt.as_tensor(self.tiling.eras(self._start, self._end))
         local = self._over_years(within) - self._by_slot(explained) * (eras @ eras.mT)

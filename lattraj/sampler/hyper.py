@@ -113,7 +113,7 @@ class Hyper:
         return self._function(self._flat).copy()
 
     def sensitivity(self) -> Floats:
-        """d parameters / d position (parameter, hyperparameter), relative to the parameters' size, near the position."""
+        """d parameters / d position (parameter, hyperparameter), relative to their size, near the position."""
         base = self.position + 0.1 * np.cos(np.arange(self.size))
         centre, columns = self.evaluate(base), []
         for nudge in 1e-5 * np.eye(self.size):
@@ -125,7 +125,7 @@ class Hyper:
         self.walks[name] = Walk(np.eye(self.size)[:, list(coordinates)], size)
         return self.walks[name]
 
-    def prior_gain(self, proposed: Floats, without: Collection[Gaussian] = ()) -> float:
+    def prior_gain(self, proposed: Floats, without: Collection[Gaussian | None] = ()) -> float:
         """The change in log prior from new parameters, with all terms held fixed, apart from those left out."""
         gain = proposed[0] - self.parameters[0]
         for term in self.terms:

@@ -15,7 +15,7 @@ from lattraj.sampler.state import State
 from lattraj.sampler.verification import verify
 
 _choice: dict[str, Any] = {}
-"""The latest automatic choice. PyMC asks once for each variable and then builds the step, which takes the state over."""
+"""The latest automatic choice. PyMC asks for each variable and then builds the step, which takes its state."""
 
 
 def checked_state(model: pm.Model, asked: set[Variable] | None) -> State:
@@ -38,7 +38,8 @@ def automatic_share() -> list[Variable]:
     PyMC shows ``competence`` a variable alone, without its model (which need not be on the context stack) and without
     the caller's choice of NUTS. Both are read from PyMC's frames.
     """
-    frames, frame = {}, inspect.currentframe()
+    frames: dict[str, Any] = {}
+    frame = inspect.currentframe()
     while frame is not None:
         if frame.f_globals.get("__name__") == "pymc.sampling.mcmc":
             frames.setdefault(frame.f_code.co_name, frame.f_locals)

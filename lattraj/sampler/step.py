@@ -50,7 +50,7 @@ class PolyaGammaGibbs(BlockedStep):
     name = "polya_gamma"
     default_blocked = True
     default_tune_steps = 100
-    stats_dtypes_shapes = {
+    stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {
         "data_logp": (np.float64, []),
         "accept_rate": (np.float64, []),
         "largest_eta": (np.float64, []),

@@ -17,6 +17,7 @@ from lattraj.sampler.moves.subplot_level import SubplotBlock
 from lattraj.sampler.state import State
 
 Move = Callable[[Stream], None]
+Moves = list[tuple[str, Move]]
 
 _MEMORY = -0.8
 """The overrelaxation of the coefficients."""
@@ -24,19 +25,19 @@ _FEW_SITES = 6
 """With more sites in a plot, their thresholds leave its path too little room for `free_paths` to pay."""
 
 
-def collapsed_sweep(state: State) -> list[tuple[str, Move]]:
+def collapsed_sweep(state: State) -> Moves:
     reach = _Reach(state)
 
     # Given omega. The first moves integrate zeta out, so it is redrawn after them.
-    subplots: list[tuple[str, Move]] = [("omega", partial(site_level.draw_omega, state))]
+    subplots: Moves = [("omega", partial(site_level.draw_omega, state))]
     for effect in state.effects:
         if isinstance(effect, SubplotEffect):
             icar = SubplotBlock(state, effect)
             icar.walks = reach.walks(effect.label, [effect], without=state.site)
             subplots.append((effect.label, icar))
-    varying = [("coefficients", partial(site_level.draw_varying_coefficients, state, memory=_MEMORY))]
-    zeta = [("zeta", partial(site_level.draw_zeta, state))]
-    plots: list[tuple[str, Move]] = []
+    varying: Moves = [("coefficients", partial(site_level.draw_varying_coefficients, state, memory=_MEMORY))]
+    zeta: Moves = [("zeta", partial(site_level.draw_zeta, state))]
+    plots: Moves = []
     if (local := state.find(LocalEffect, at_start=False)) and local.correlated:
         correlated = CorrelatedBlock(state, local)
         correlated.walks = reach.walks("sticks", [local])
@@ -49,21 +50,21 @@ def collapsed_sweep(state: State) -> list[tuple[str, Move]]:
             plots.append((name, block))
 
     # Given the thresholds.
-    thresholds = [("thresholds", partial(site_level.draw_thresholds, state))]
+    thresholds: Moves = [("thresholds", partial(site_level.draw_thresholds, state))]
     few_sites = state.index.plot_size.mean() < _FEW_SITES
-    paths = [("free_paths", partial(free_paths, state))] if few_sites and (block.spatial or block.local) else []
+    paths: Moves = [("free_paths", partial(free_paths, state))] if few_sites and (block.spatial or block.local) else []
     walk = reach.scaling("within")
-    within = [("scale_within", scales.RescaleWithinThresholds(state, walk, with_coefficients=False))]
-    alpha = [("scale_and_alpha", scales.RescaleWithinThresholds(state, walk, with_coefficients=True))]
+    within: Moves = [("scale_within", scales.RescaleWithinThresholds(state, walk, with_coefficients=False))]
+    alpha: Moves = [("scale_and_alpha", scales.RescaleWithinThresholds(state, walk, with_coefficients=True))]
     if not state.site:
         within = alpha = []
 
     # With no augmentation.
-    scale = [("scale", scales.Rescale(state, reach.scaling("scale")))]
+    scale: Moves = [("scale", scales.Rescale(state, reach.scaling("scale")))]
     spatial = [effect for effect in state.effects if isinstance(effect, SpatialEffect)]
     cheap = [term for term in state.hyper.terms if term not in spatial]
     singles = [c for c in range(state.hyper.size) if reach.moves(c, cheap) or not reach.moves(c, spatial)]
-    centred = [("centred", partial(scales.move_centred, state, walks=reach.singles(singles)))]
+    centred: Moves = [("centred", partial(scales.move_centred, state, walks=reach.singles(singles)))]
 
     # The plot-level block costs the most, so the cheaper moves get further turns.
     whole = [*subplots, *varying, *zeta, *plots, *thresholds, *paths, *alpha, *scale, *centred]
@@ -72,7 +73,7 @@ def collapsed_sweep(state: State) -> list[tuple[str, Move]]:
     return [*whole, *subplots, *zeta, *thresholds, *within, *subplots, *zeta, *thresholds, *alpha]
 
 
-def plain_sweep(state: State) -> list[tuple[str, Move]]:
+def plain_sweep(state: State) -> Moves:
     """The paper's sampler: one full conditional at a time, with Metropolis steps for the hyperparameters."""
     moves: dict[str, Move] = {"omega": partial(site_level.draw_omega, state)}
     for term in np.unique(state.coefficients.term_of):
@@ -90,7 +91,7 @@ def plain_sweep(state: State) -> list[tuple[str, Move]]:
 
 
 class _Reach:
-    """Which hyperparameters move which terms. It only chooses proposals: a wrong answer could slow a chain, not bias it."""
+    """Which hyperparameters move which terms. It only shapes proposals, so a wrong answer cannot bias a chain."""
 
     def __init__(self, state: State) -> None:
         self._state, self._hyper = state, state.hyper

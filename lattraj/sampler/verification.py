@@ -20,7 +20,7 @@ def verify(state: State) -> None:
             name = model.rvs_to_values[rv].name
             base[name] = base[name] + rng.uniform(-0.1, 0.1, base[name].shape)
 
-    pairs = []
+    pairs: list[tuple[float, float]] = []
     for attempt in range(12):
         point = dict(base if attempt < 6 else division.structure.point)
         if attempt == 6:

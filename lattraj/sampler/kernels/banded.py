@@ -17,7 +17,7 @@ from lattraj.study.index import Ints
 
 @kernel
 def _factor(laplacian: Floats, a: Floats, band: Floats, y: Floats, g: Floats) -> None:
-    """Fill band[j · width + b] with L[j + b, j] and g, and solve y in place. For b = 0 it holds 1 / L[j, j], or D[last]."""
+    """Fill g, solve y in place, and set band[j · width + b] = L[j + b, j]; for b = 0, 1 / L[j, j] or D[last]."""
     nodes, width = laplacian.shape
     for j in range(nodes):
         pivot, y_left, g_left = laplacian[j, 0] + load(a, j), load(y, j), splat(1.0)

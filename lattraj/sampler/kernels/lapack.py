@@ -23,7 +23,7 @@ _SIGNS = np.array([1.0, -1.0])
 
 @kernel
 def eliminate(matrix: Floats, n: int) -> bool:
-    """Turn the first n rows of a symmetric matrix into its upper Cholesky rows, and the rest into their Schur complement.
+    """Turn the first n rows of a symmetric matrix into upper Cholesky rows, and the rest into the Schur complement.
 
     Returns whether the leading block was positive definite.
     """

@@ -39,7 +39,7 @@ def _update_path(
     upper: Floats,
     moved: Floats,
 ) -> None:
-    """The change into visit v is N(0, variance[v]) and now stands at residual[v]. A first variance of 0 fixes the start.
+    """The change into visit v is N(0, variance[v]) and stands at residual[v]. A first variance of 0 fixes the start.
 
     Each level moves alone, and then together with all later ones.
     """

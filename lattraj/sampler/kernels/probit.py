@@ -11,7 +11,7 @@ _PIVOT = 3.75
 
 
 def _smooth_erfcx(s: Floats) -> Floats:
-    """(1 + 2t) erfcx(t) for t = 3.75 (1 + s) / (1 - s), which is nearly a polynomial (Shepherd and Laframboise 1981)."""
+    """(1 + 2t) erfcx(t) for t = 3.75 (1 + s) / (1 - s), nearly a polynomial (Shepherd and Laframboise 1981)."""
     t = _PIVOT * (1 + s) / (1 - s)
     return (1 + 2 * t) * erfcx(t)
 

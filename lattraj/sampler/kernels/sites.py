@@ -100,7 +100,7 @@ def carry(
 
 @kernel
 def draw_shift(stream: Stream, zeta: Floats, sd: Floats, lower: Floats, upper: Floats) -> Floats:
-    """The shift to a draw of zeta from N(0, sd²) within its room. Most rooms are wide, so a free draw is tried first."""
+    """The shift to a draw of zeta from N(0, sd²) within its room. Most are wide, so a free draw is tried first."""
     out = np.empty(zeta.shape)
     for k in range(len(out)):
         fill_normal(stream, out[k])

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from lattraj.sampler.kernels.lapack import eliminate
-from lattraj.sampler.kernels.simd import Floats, kernel, summing_kernel
+from lattraj.sampler.kernels.simd import Floats, summing_kernel
 from lattraj.study.index import Ints
 
 
@@ -31,7 +31,7 @@ def factor(
     coupling: Floats,
     columns: Floats,
 ) -> tuple[Floats, float, Floats]:
-    """As `frontal.factor`, for eras (era, row) and the inducing values' precision, whose log determinant is left out."""
+    """As `frontal.factor`, for eras (era, row) and the inducing values' precision, without its log determinant."""
     counts, n_eras, n_loadings, extra = bounds[1:] - bounds[:-1], len(eras), where.shape[1], columns.shape[1]
     n_inducing = len(precision)
     panels = np.empty((counts * (counts + n_loadings)).sum() + (n_inducing + extra) ** 2)

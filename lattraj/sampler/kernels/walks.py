@@ -50,7 +50,7 @@ def look_ahead(
 
 @kernel
 def increment_evidence(visits: Visits, chosen: Ints, mean: Floats, variance: Floats, a: Floats, h: Floats) -> None:
-    """Turn (a, h) at the chosen visits into evidence on the increment, for a level before it of this mean and variance."""
+    """Turn (a, h) at the chosen visits into evidence on the increment, given the moments of the level before."""
     for k in range(len(a)):
         for v in chosen:
             cell, site = np.uint64(visits[v, 0]), np.uint64(visits[v, 1])

@@ -93,7 +93,7 @@ class PlotBlock:
         self._design = np.ascontiguousarray(coefficients.by_visit[self._columns].T)
         shared = self._shared_local(stream)
         changes = sum(effect.value for effect in (self.spatial, self.local) if effect) - shared
-        before = self._levels(changes, means.value)
+        before = self._levels(np.asarray(changes), means.value)
         self._weight, self._reading = readings(state)
         self._reading += before
         if self._at_start:
@@ -194,7 +194,7 @@ class PlotBlock:
 
     def _draw(self, stream: Stream, solved: list[_Solved], change: Floats) -> tuple[Floats, Floats, Floats]:
         """The effects given the coefficients, by correcting a prior draw (Matheron's rule), and then the plot means."""
-        index, weight, years = self._index, self._weight, self._index.interval_years
+        weight, years = self._weight, self._index.interval_years
         sd, phi, local_sd, site_sd = np.array([stick.settings for stick in solved]).T
         spread = site_sd[:, None] ** 2 / self.state.index.plot_size
         field, local = np.zeros((2, len(sd), len(years)))

@@ -122,9 +122,9 @@ def _layouts(index: Index) -> list[tuple[Floats, Ints]]:
         if own.size:
             copies[np.searchsorted(sites, own).astype(np.int64).tobytes()].append(sites)
     layouts = []
-    for key, sites in copies.items():
-        band, order = _narrow_band(np.frombuffer(key, dtype=np.int64).reshape(2, -1), len(sites[0]))
-        layouts.append((band, np.array(sites)[:, order]))
+    for key, copied in copies.items():
+        band, order = _narrow_band(np.frombuffer(key, dtype=np.int64).reshape(2, -1), len(copied[0]))
+        layouts.append((band, np.array(copied)[:, order]))
     return layouts
 
 
