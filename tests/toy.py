@@ -1,8 +1,11 @@
 """Tiny studies with arbitrary states, for tests of the model and the sampler."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
+from lattraj.errors import LattrajWarning
 from lattraj.study import Study
 
 ISLANDS = [(0, 0), (0, 1), (1, 0), (1, 1), (1, 2), (3, 0), (3, 1), (3, 3)]
@@ -32,4 +35,5 @@ def toy_study(*, plots=4, visits=(2,), layout=None, states=3, missing=0.0, same_
         observations, subplots = observations.drop(columns="subplot"), None
     climate = pd.DataFrame(climate, columns=["plot", "year", "temp"])
     formulas = {"initial": "height", "drift": "diff(temp)"} | formulas
-    return Study.from_tables(observations, table, subplots, climate, states=labels, **formulas)
+    with warnings.catch_warnings(action="ignore", category=LattrajWarning):
+        return Study.from_tables(observations, table, subplots, climate, states=labels, **formulas)

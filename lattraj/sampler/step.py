@@ -142,7 +142,7 @@ class PolyaGammaGibbs(BlockedStep):
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
-        column = TextColumn("{task.fields[data_logp]:.0f}", table_column=Column("Log likelihood", ratio=1))
+        column = TextColumn("{task.fields[data_logp]:.0f}", table_column=Column("Logp", ratio=1))
         return [column], {"data_logp": [0.0] * n_chains}
 
     @staticmethod

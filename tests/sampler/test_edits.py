@@ -1,0 +1,195 @@
+"""Edited models: the step honours the edit, shares the model with NUTS, or steps aside."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.sampling.mcmc import assign_step_methods
+
+import lattraj as lt
+from lattraj.model.distributions import StickBreaking
+from lattraj.model.marks import Mark
+from lattraj.model.record import Recorder
+from lattraj.sampler.division import divide
+from tests.sampler.agreement import assert_agrees_with_nuts, sample
+from tests.toy import toy_study
+
+STUDY = toy_study(plots=4, visits=(3, 2), layout=[(0, 0), (0, 1), (1, 0), (1, 1)])
+INITIAL, DRIFT = ("stick", "initial_term"), ("stick", "drift_term")
+PARTS = {
+    "sigma_zeta": lambda m: pm.Gamma("sigma_zeta", 4, 3),
+    "sigma_xi": lambda m: pm.Gamma("sigma_xi", 3, 6),
+    "sigma_epsilon": lambda m: pm.Gamma("sigma_epsilon", 3, 4),
+    "phi": lambda m: pm.Uniform("phi", 0, 30),
+    "alpha": lambda m: pm.Normal("alpha", 0, 1, dims=INITIAL),
+    "beta": lambda m: pm.Normal("beta", 0, 0.3, dims=DRIFT),
+    "zeta": lambda m: pm.Normal("zeta", 0, m("sigma_zeta"), dims=("stick", "site")),
+    "xi": lambda m: lt.plot_effect("xi", STUDY, m("sigma_xi"), m("phi")),
+    "epsilon": lambda m: lt.subplot_effect("epsilon", STUDY, m("sigma_epsilon")),
+    "start": lambda m: m("alpha") @ lt.design_matrix("H", STUDY.initial).T + m("zeta"),
+    "own": lambda m: 0,
+    "change": lambda m: m("beta") @ lt.design_matrix("X", STUDY.drift).T + m("xi") + m("epsilon") + m("own"),
+    "eta": lambda m: lt.trajectory(STUDY, m("start"), m("change")),
+    "likelihood": lambda m: lt.observe(STUDY, m("eta")),
+    "extra": lambda m: None,
+}
+
+
+def edited(**edits):
+    """A small model with some of its parts replaced. Each part is a function of a lookup of the others."""
+    built = {}
+
+    def part(name):
+        if name not in built:
+            built[name] = (PARTS | edits)[name](part)
+        return built[name]
+
+    with pm.Model(coords=STUDY.coords) as model:
+        part("likelihood")
+        part("extra")
+    return model
+
+
+YEARS = STUDY.index.interval_end[STUDY.index.step_interval] - 2006.0
+SHARED = {
+    "half-normal and exponential scales": (
+        {"sigma_zeta": lambda m: pm.HalfNormal("sigma_zeta", 2), "sigma_xi": lambda m: pm.Exponential("sigma_xi", 2)},
+        [],
+    ),
+    "log-normal range and inverse-gamma variance": (
+        {
+            "phi": lambda m: pm.LogNormal("phi", 2, 0.5),
+            "sigma_epsilon": lambda m: pm.InverseGamma("variance", 4, 2) ** 0.5,
+        },
+        [],
+    ),
+    "constants": ({"phi": lambda m: 10.0, "sigma_zeta": lambda m: 2.0, "sigma_epsilon": lambda m: 0.5}, []),
+    "hierarchical scale": ({"beta": lambda m: pm.Normal("beta", 0.1, pm.Gamma("tau", 3, 10), dims=DRIFT)}, []),
+    "non-centred hierarchy": (
+        {
+            "alpha": lambda m: (
+                pm.Normal("mu", dims="initial_term") + pm.HalfNormal("tau") * pm.Normal("raw", dims=INITIAL)
+            )
+        },
+        [],
+    ),
+    "correlated coefficients": (
+        {"alpha": lambda m: pm.MvNormal("alpha", [1, 0], [[1, 0.8], [0.8, 1]], dims=INITIAL)},
+        [],
+    ),
+    "no site effect": ({"zeta": lambda m: 0}, []),
+    "no plot effect": ({"xi": lambda m: 0}, []),
+    "no subplot effect": ({"epsilon": lambda m: 0}, []),
+    "own term": ({"own": lambda m: pt.sin(YEARS * pm.Normal("pace", 0.3, 0.1))}, ["pace"]),
+    "heavy-tailed coefficients": (
+        {"alpha": lambda m: pm.StudentT("alpha", nu=6, sigma=0.7 * m("sigma_zeta"), dims=INITIAL)},
+        ["alpha"],
+    ),
+    "a scale that is also in eta": ({"own": lambda m: 0.2 * YEARS * m("sigma_xi")}, ["sigma_xi"]),
+}
+
+
+def logits(m):
+    return m("eta").T[STUDY.cell_state >= 0]
+
+
+REFUSED = {
+    "potential on a scale": (
+        {"extra": lambda m: pm.Potential("p", -(m("sigma_xi") ** 2))},
+        "potential 'p' depends on sigma_xi",
+    ),
+    "dormant potential": (
+        {"extra": lambda m: pm.Potential("p", pt.switch(m("zeta").max() > 1000, -np.inf, 0))},
+        "depends on zeta",
+    ),
+    "second likelihood": ({"extra": lambda m: pm.Normal("z", m("beta")[0, 0], observed=1.0)}, "second likelihood 'z'"),
+    "scaled link": ({"likelihood": lambda m: lt.observe(STUDY, 1.7 * m("eta"))}, "link has changed"),
+    "clipped link": ({"likelihood": lambda m: lt.observe(STUDY, pt.clip(m("eta"), -500, 500))}, "link has changed"),
+    "another likelihood": (
+        {"likelihood": lambda m: pm.Bernoulli("y", logit_p=logits(m)[:, 0], observed=STUDY.cell_state == 0)},
+        "likelihood is not",
+    ),
+    "a mark that lies": (
+        {
+            "likelihood": lambda m: StickBreaking(
+                "y", Mark("observed", study=STUDY)(2 * logits(m), m("eta")), observed=STUDY.cell_state
+            )
+        },
+        "log density differs",
+    ),
+}
+
+
+@pytest.mark.parametrize("edit", SHARED)
+def test_the_step_takes_what_it_can_honour(edit):
+    edits, left_to_nuts = SHARED[edit]
+    assert [rv.name for rv in divide(edited(**edits)).foreign] == left_to_nuts
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("edit", SHARED)
+def test_edits_agree_with_nuts(edit):
+    edits, left_to_nuts = SHARED[edit]
+    model = edited(**edits)
+    run = sample(model, 1000, tune=300)
+    assert "data_logp" in run.sample_stats
+    assert ("tree_depth" in run.sample_stats) == bool(left_to_nuts)
+    assert_agrees_with_nuts(model, run.posterior)
+
+
+def test_pm_sample_makes_a_compound_step_for_an_own_term():
+    model = edited(**SHARED["own term"][0])
+    chosen = assign_step_methods(model)[1]
+    assert [value.name for value in chosen[pm.NUTS]] == ["pace"]
+    assert len(chosen[lt.PolyaGammaGibbs]) == len(model.value_vars) - 1
+    assert [term.kind for term in Recorder(model, STUDY).terms if term.name == "pace"] == ["other"]
+    with pytest.raises(lt.UnsupportedModelError, match="no update for pace"):
+        lt.PolyaGammaGibbs(model.free_RVs, model=model)
+
+
+@pytest.mark.parametrize("edit", REFUSED)
+def test_the_step_steps_aside_or_raises(edit):
+    edits, reason = REFUSED[edit]
+    model = edited(**edits)
+    with pytest.warns(lt.LattrajWarning, match=reason):
+        assert list(assign_step_methods(model)[1]) == [pm.NUTS]
+    with pytest.raises(lt.UnsupportedModelError, match=reason):
+        lt.make_step(model, "pg")
+
+
+def test_naming_a_nuts_sampler_chooses_nuts(monkeypatch):
+    monkeypatch.setattr(pm.sampling.mcmc, "_sample_external_nuts", lambda sampler, **_: sampler)
+    assert pm.sample(model=edited(), nuts_sampler="nutpie") == "nutpie"
+
+
+def test_set_data_is_honoured_by_a_step_built_before_it():
+    model = edited()
+    step = lt.PolyaGammaGibbs(model=model)
+    before = sample(model, 5, tune=5, step=step).posterior["alpha"]
+    pm.set_data({"observed_state": STUDY.cell_state[::-1], "X": 2 * STUDY.drift.matrix}, model=model)
+    after, fresh = (
+        sample(model, 5, tune=5, step=each).posterior["alpha"] for each in (step, lt.PolyaGammaGibbs(model=model))
+    )
+    assert not np.allclose(before, after)
+    np.testing.assert_array_equal(after, fresh)
+    point = model.initial_point()
+    moved = point | {"beta": point["beta"] + 1}
+    seen = []
+    for each in (point, moved):
+        step.state.load(each)
+        seen.append(step.state.log_density())
+    assert seen[1] - seen[0] == pytest.approx(lt.log_density(model, moved) - lt.log_density(model, point))
+
+    pm.set_data({"observed_state": STUDY.cell_state + 1}, model=model)
+    step.setup_chain(np.random.default_rng(0), 0, 1)
+    with pytest.raises(lt.InputError, match="states from 0 to 2"):
+        step.step(point)
+
+
+def test_a_changed_design_matrix_is_not_taken_for_the_formulas():
+    model = edited()
+    pm.set_data({"X": 2 * STUDY.drift.matrix}, model=model)
+    assert {term.name: term.formula for term in Recorder(model, STUDY).terms if term.kind == "linear"} == {
+        "alpha": "height",
+        "beta": None,
+    }
