@@ -43,7 +43,6 @@ def transition_counts(states: Ints, before: Ints, after: Ints, n_states: int) ->
 
 def dispersion(values: Ints, group: Ints, n_values: int) -> Floats:
     """For each value, the variance of its share between groups over that of independent members: Pearson's X² / df."""
-    group = np.asarray(group)
     counts = np.bincount(group * n_values + values, minlength=(group.max() + 1) * n_values).reshape(-1, n_values)
     counts = counts[counts.any(axis=1)]
     size, share = counts.sum(axis=1, keepdims=True), counts.sum(axis=0) / len(values)
@@ -108,10 +107,10 @@ def _agreements(study: Study, visits: _Visits) -> Iterator[Statistics]:
         seen, revisited = pairs[:, visits.seen[pairs].all(axis=0)], pairs[:, visits.revisited[pairs].all(axis=0)]
         if seen.size:
             compute = partial(_state_agreement, visits.first[seen])
-            yield Statistics("neighbours", "start", [f"{name}: first state"], compute, between)
+            yield Statistics("neighbours", "start", [f"{name}, first state"], compute, between)
         if revisited.size:
             compute = partial(_change_agreement, visits, revisited)
-            yield Statistics("neighbours", "change", [f"{name}: changed or not"], compute, between)
+            yield Statistics("neighbours", "change", [f"{name}, changed or not"], compute, between)
 
 
 def _state_agreement(cells: Ints, states: Ints) -> Floats:

@@ -85,7 +85,7 @@ class Replicator:
             start += sd[draw, :, None] * unit - values[draw]
         for walk in self._icar_walks:
             rank = index.visit_rank[index.interval_visit][index.step_interval] - 1
-            unit = self._effects.subplot_noise.draw((sticks, rank.max() + 1), rng)[:, rank, index.step_site]
+            unit = self._effects.subplot_noise.draw((sticks, int(rank.max()) + 1), rng)[:, rank, index.step_site]
             root_years = np.sqrt(index.interval_years)[index.step_interval]
             change += walk.spread[draw, :, None] * root_years * unit - walk.values[draw]
         return start, change

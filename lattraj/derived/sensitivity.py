@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from lattraj.study import Study
 
 Floats = NDArray[np.float64]
 Build = Callable[..., pm.Model]
-Variants = dict[str, tuple[Study, Build]]
+Variants = Mapping[str, tuple[Study, Build]]
 
 BASELINE = "as fitted"
 _SUMMARIES = ["mean", "lower", "upper"]
@@ -103,9 +103,9 @@ def largest_shifts(result: xr.Dataset) -> list[dict[str, Any]]:
     found = []
     for span in result["span"].to_numpy():
         one = result.sel(span=span).isel(variant=slice(1, None))
-        size = np.abs(one["shift"])
+        size = abs(one["shift"])
         if size.notnull().any():
-            at = one.isel(size.argmax(...))  # type: ignore[arg-type]
+            at = one.isel(dict(zip(size.dims, np.unravel_index(np.nanargmax(size), size.shape), strict=True)))
             labels = {name: at[name].item() for name in ("span", "variant", "from", "to", "shift", "mcse", "sd")}
             clear = size - 3 * one["mcse"] > np.maximum(one["sd"] / 2, 0.005)
             found.append(labels | {"matters": bool(clear.any())})

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lattraj.derived import transitions
+from lattraj.derived.transitions import transitions
 from lattraj.fitting import Fit
 from lattraj.fitting.convergence import ESS_TARGET, RHAT_LIMIT
 from lattraj.report.blocks import Image, Table, Text, image
@@ -82,7 +82,7 @@ def coefficient_intervals(fit: Fit) -> Blocks:
         )
     marks = "Means with 50% and 95% intervals."
     if "start" in parts:
-        yield image(plot_coefficients(fit), f"Initial state, for one standard deviation of each covariate. {marks}")
+        yield image(plot_coefficients(fit), f"Initial state, with the covariates standardised. {marks}")
     if "change" in parts:
         caption = f"Drift: the intercept is the change in a year, and other terms are in their own units. {marks}"
         yield image(plot_coefficients(fit, part="change"), caption)

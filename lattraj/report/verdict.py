@@ -11,9 +11,6 @@ from lattraj.derived.sensitivity import largest_shifts
 from lattraj.fitting import Fit
 from lattraj.study.messages import WARNING
 
-_MOST_FINDINGS = 2
-"""For each check."""
-
 
 @dataclass(frozen=True)
 class Finding:
@@ -91,7 +88,7 @@ def _fit_finding(checks: pd.DataFrame | str, converged: bool) -> Finding:
         if caveats:
             return Finding("open", "No misfit found so far", [summary, *caveats])
         return Finding("good", "Fits the data", [summary])
-    shown = missed.groupby(["check", "part"]).head(_MOST_FINDINGS)
+    shown = missed.groupby([missed["check"].replace("steps", "transitions"), "part"]).head(1)
     details = [_describe(row) for row in shown.itertuples()]
     if len(missed) > len(shown):
         details.append(f"The checks below mark {len(missed) - len(shown)} more.")
@@ -101,12 +98,12 @@ def _fit_finding(checks: pd.DataFrame | str, converged: bool) -> Finding:
 def _describe(row: Any) -> str:
     if row.check == "spread":
         return (
-            f"{row.statistic}: the share varies between plots {row.observed:.1f} times as much as independent subplots "
-            f"would (in variance); the model gives {row.lower:.1f} to {row.upper:.1f}."
+            f"{row.statistic}: the variance between plots is {row.observed:.1f} times that of independent subplots; "
+            f"the model gives {row.lower:.1f} to {row.upper:.1f}."
         )
     if row.check == "neighbours":
         return (
-            f"{row.statistic}: agreement beyond chance is {row.observed:.2f}; "
+            f"{row.statistic}: their agreement beyond chance is {row.observed:.2f}; "
             f"the model gives {row.lower:.2f} to {row.upper:.2f}."
         )
     when = "from first to last visit" if row.check == "transitions" else "between consecutive visits"

@@ -1,4 +1,5 @@
 import base64
+import warnings
 from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+import lattraj as lt
 from lattraj.cli import main
 from lattraj.derived import predictive_checks, project, save_scenario
 from lattraj.model import model_names
@@ -112,6 +114,15 @@ def test_clustered_cover_points_to_spatial_start_unless_the_model_has_it(cluster
     assert verdict.advice[0].command.endswith("--model spatial_start")
     spatial = replace(clustered_fit, terms=(*clustered_fit.terms, Term("field", "spatial", "start")))
     assert not any("spatial_start" in advice.command for advice in judge(spatial, checks).advice)
+
+
+def test_the_default_model_misses_plum_islands_clustered_cover(real_data):
+    with warnings.catch_warnings(action="ignore", category=lt.LattrajWarning):
+        study = lt.read_study(real_data / "plum_island", initial="elevation + slope")
+        fit = lt.fit(study.subset(study.plots["plot"][::10]), draws=20, tune=30, chains=1, seed=0, progressbar=False)
+    checks = predictive_checks(fit, draws=100)
+    assert checks.set_index("statistic").loc["Forest at the first visit", "flagged"]
+    assert judge(fit, checks).advice[1].command.endswith("--model spatial_start")
 
 
 def test_missed_change_points_to_shipped_models(good_fit):

@@ -73,7 +73,7 @@ def plot_sensitivity(result: xr.Dataset) -> Figure:
     figure, axes = panels(len(spans), 1, 0.8 + count * (0.1 + 0.08 * len(variants)), margin=0.5)
     for ax, span in zip(axes, spans, strict=True):
         cells = result.sel(span=span).stack(cell=("from", "to"))
-        moved = np.abs(cells["shift"]).max("variant").fillna(-1).to_numpy()
+        moved = abs(cells["shift"]).max("variant").fillna(-1).to_numpy()
         _variant_rows(ax, cells.isel(cell=np.sort(np.argsort(-moved, kind="stable")[:count])))
         title(ax, "First to last visit" if span == "observed" else f"{result.attrs['years']} years past the last visit")
     handles = axes[0].collections[1::2]

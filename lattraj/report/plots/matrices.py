@@ -1,6 +1,7 @@
 """Transition matrices as heat maps."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from lattraj.derived import transitions
+from lattraj.derived.transitions import transitions
 from lattraj.fitting import Fit
 from lattraj.report.plots.style import INK, SHADES, panels, state_colors, text, title
 
@@ -76,7 +77,7 @@ def heat_map(
                 ax.text(column, row + 0.02, f"{100 * value:{'+' if signed else ''}.1f}%", style, size=9)
                 ax.text(column, row + 0.3, details[row][column], style, size=7)
     labels, colors = [text(state, 22) for state in states], list(state_colors(states).values())
-    slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if _slanted(states) else {}
+    slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if _slanted(states) else {}
     ax.set_xticks(range(n), labels, **slant)
     ax.set_yticks(range(n), labels)
     rim = 0.02 * n

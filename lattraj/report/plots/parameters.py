@@ -70,7 +70,8 @@ def plot_coefficients(
     figure, axes = panels(len(found), 3, 0.75 + 0.22 * len(sticks), margin=0.25)
     for number, (ax, (name, values)) in enumerate(zip(axes, found.items(), strict=True)):
         for mass, width in (prob, 1.5), (min(prob, 0.5), 4):
-            ax.hlines(rows, *np.quantile(values, [(1 - mass) / 2, (1 + mass) / 2], axis=0), colors=colors, lw=width)
+            lower, upper = np.quantile(values, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
+            ax.hlines(rows, lower, upper, colors=colors, lw=width)
         ax.scatter(values.mean(axis=0), rows, s=22, color="white", edgecolor=INK, zorder=3)
         ax.axvline(0, color=FAINT, zorder=0)
         label_rows(ax, [text(stick, 22) if number % 3 == 0 else "" for stick in sticks])

@@ -1,6 +1,7 @@
 """A latent trajectory over the regions in which each state is the most probable."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -36,7 +37,9 @@ def plot_trajectory(fit: Fit, *, plot: str | None = None, subplot: str | None = 
     path, others = draws.mean(axis=0), draws[:: max(1, len(draws) // _PATHS)]
     figure, ax, points = _draw(path, others, study.states, years, observed[observed >= 0])
     palette = np.array([*state_colors(study.states).values(), "#ffffff"])
-    ax.scatter(*points.T, c=palette[observed], s=70 if len(cells) < 15 else 25, edgecolors=INK, zorder=4)
+    ax.scatter(
+        points[:, 0], points[:, 1], c=palette[observed], s=70 if len(cells) < 15 else 25, edgecolors=INK, zorder=4
+    )
     names = study.sites.iloc[site]
     title(ax, f"Plot {text(names['plot'])}" + (f", subplot {text(names['subplot'])}" if study.has_subplots else ""))
     return figure
@@ -49,7 +52,7 @@ def plot_path(eta: ArrayLike, states: Sequence[str]) -> Figure:
         raise InputError(f"eta must be finite, with a row for each year and {len(states) - 1} columns, one a stick.")
     likeliest = state_probabilities(path).argmax(axis=1)
     figure, ax, points = _draw(path, path[None][:0], states, np.arange(len(path)), likeliest)
-    ax.scatter(*points[[0, -1]].T, c=["white", INK], s=50, edgecolors=INK, zorder=4)
+    ax.scatter(points[[0, -1], 0], points[[0, -1], 1], c=["white", INK], s=50, edgecolors=INK, zorder=4)
     return figure
 
 
@@ -79,7 +82,11 @@ def _draw(
     for other in points[1:]:
         ax.plot(*other.T, color=INK, alpha=0.2, linewidth=0.7)
     ax.plot(*points[0].T, color=INK, linewidth=1.6)
-    label = {"textcoords": "offset points", "fontsize": 9, "bbox": {"fc": "white", "ec": "none", "pad": 1}}
+    label: dict[str, Any] = {
+        "textcoords": "offset points",
+        "fontsize": 9,
+        "bbox": {"fc": "white", "ec": "none", "pad": 1},
+    }
     for at, offset in {len(years) - 1: (9, 9), 0: (9, -15)}.items():
         ax.annotate(str(years[at]) if years[0] else f"year {years[at]}", points[0, at], offset, **label)
     rivals = ["later states"] * (n_sticks - 1) + [text(states[-1], 18)]
@@ -88,7 +95,7 @@ def _draw(
     ax.set_ylabel(names[-1], fontsize=9)
     if n_sticks == 1:
         ax.locator_params(axis="x", integer=True)
-    state_legend(figure, states, shown=[states[state] for state in np.union1d(likeliest, visited)])
+    state_legend(figure, states, shown=[states[state] for state in np.union1d(likeliest, visited).tolist()])
     return figure, ax, points[0]
 
 
