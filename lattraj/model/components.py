@@ -1,7 +1,7 @@
 """The pieces that a model file adds up. Call them inside ``with pm.Model(coords=study.coords)``.
 
 Each effect returns an array (stick, site) for the part "start" and (stick, step) for the part "change".
-A standard deviation or range is a scalar, or has one value for each stick.
+A standard deviation or range is a scalar, or has one value for each stick. Its sign is ignored.
 """
 
 import warnings
@@ -177,7 +177,7 @@ def _per_stick(value: Any, study: Study, name: str) -> TensorVariable:
     value = pt.as_tensor_variable(value).astype("float64")
     if value.ndim > 1 or value.type.shape not in {(), (None,), (1,), (len(study.states) - 1,)}:
         raise InputError(f"The scale and range of {name} must be scalars or have one value for each stick.")
-    return value
+    return pt.abs(value)
 
 
 def _check_part(part: str) -> None:

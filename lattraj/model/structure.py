@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor.random.basic import NormalRV
 
-from lattraj.errors import UnsupportedModelError
+from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.model.distributions import StickBreakingRV
 from lattraj.model.graphs import Point, addends, affinity, evaluator, parents, product_factors, unwrap
 from lattraj.model.marks import mark_of
@@ -58,7 +58,10 @@ def read_structure(model: pm.Model) -> Structure:
         parts += [("change", term) for term in addends(walk.owner.inputs[2])]
     parts += [("eta", term) for term in outer]
 
-    found = [_recognise(model, study, point, part, term) or _other(model, part, term) for part, term in parts]
+    # Zeros and identities at the initial point would hide what a term does, so look at one beside it.
+    rng = np.random.default_rng(0)
+    nearby = {name: x + rng.uniform(0.05, 0.1, x.shape) if x.dtype.kind == "f" else x for name, x in point.items()}
+    found = [_recognise(model, study, nearby, part, term) or _other(model, part, term) for part, term in parts]
     found = [addend if _stands_alone(model, addend, found) else _demote(model, addend) for addend in found]
     names = [addend.term.name for addend in found]
     unique = [name if names.count(name) == 1 else f"{name}_{n}" for n, name in enumerate(names, 1)]
@@ -84,6 +87,13 @@ def _recognise(model: pm.Model, study: Study, point: Point, part: Part, expressi
         if mark.facts["part"] != part or rv not in model.free_RVs:
             return None
         names = {"spatial": ("sd", "range"), "icar": ("sd",), "local": ("sd", "correlation")}[mark.kind]
+        if mark.kind == "local":
+            matrix = evaluator(model, parameters[1:])(point)[0]
+            if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
+                raise InputError(
+                    f"The correlation of {mark.facts['name']} must be symmetric with ones on its diagonal. "
+                    "pm.LKJCorr gives a Cholesky factor: pass root @ root.T."
+                )
         term = Term(mark.facts["name"], mark.kind, part, kernel=mark.facts.get("kernel"))  # type: ignore[arg-type]
         return Addend(term, expression, rv, dict(zip(names, parameters, strict=True)))
     if factors := product_factors(expression):
@@ -103,7 +113,7 @@ def _linear(
     if weight_values.shape != (len(study.states) - 1, values.shape[1]) or len(values) != len(default.matrix):
         return None
     design = mark.facts["design"] if (mark := mark_of(plain, "design")) else default
-    known = not parents(model, [plain]) and np.array_equal(values, design.matrix)
+    known = design.part == part and not parents(model, [plain]) and np.array_equal(values, design.matrix)
     name = weights.name or _label(model, weights)
     term = Term(name, "linear", part, formula=design.formula if known else None, damped="damping" in pieces)
     columns = tuple(design.columns) if known else tuple(map(str, range(values.shape[1])))
@@ -122,7 +132,7 @@ def _site_effect(model: pm.Model, study: Study, point: Point, expression: Variab
         mean_value, shift_value, sd_value = evaluator(model, [mean, shift, factor * sd])(point)
         if parents(model, [mean]) or mean_value.any() or shift_value.any() or sd_value.shape[-1] != 1:
             return None
-        pieces = {"sd": pt.abs(factor * sd)[:, 0], "factor": factor[:, 0]}
+        pieces = {"sd": (pt.abs(factor) * sd)[:, 0], "factor": factor[:, 0]}
         return Addend(Term(rv.name, "site", "start"), expression, rv, pieces)
     return None
 

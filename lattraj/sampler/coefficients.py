@@ -180,7 +180,7 @@ def _declare(hyper: Hyper, addend: Addend, rv: Variable, shape: tuple[int, ...],
     mean, spread = rv.owner.op.dist_params(rv.owner)
     spread_shape = shape if diagonal else (*shape, shape[-1])
     mean_slot = hyper.reserve(pt.broadcast_to(mean, shape), n)
-    spread_slot = hyper.reserve(pt.broadcast_to(spread, spread_shape), int(np.prod(spread_shape)))
+    spread_slot = hyper.reserve(pt.broadcast_to(spread, spread_shape), int(np.prod(spread_shape)), positive=diagonal)
     expression, shift_slot, factor_slot = addend.pieces["coefficients"], None, None
     elementwise = affinity(expression, rv) == "elementwise"
     if unwrap(expression) is not rv:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from lattraj.errors import UnsupportedModelError
@@ -50,13 +51,17 @@ def divide(model: pm.Model, allowed: set[Variable] | None = None) -> Division:
         rv = _coefficients(model, structure, addend) if term.kind == "linear" else addend.rv
         taken = term.kind != "linear" and any((a.term.kind, a.term.part) == (term.kind, term.part) for a in gaussian)
         plain = rv is not None and term.kind != "other" and (term.kind == "icar" or model.rvs_to_transforms[rv] is None)
-        if plain and rv in allowed and not taken:
+        # A discrete factor can be zero, which leaves the term without a density.
+        factors = parents(model, [piece for name, piece in addend.pieces.items() if name not in ("matrix", "damping")])
+        if plain and rv in allowed and not taken and all(factor.dtype.startswith("float") for factor in factors):
             gaussian[addend] = rv
     if not gaussian:
         raise UnsupportedModelError("no term of eta is a Gaussian that the step knows")
 
-    in_eta = parents(model, [addend.expression for addend in structure.addends if addend not in gaussian])
-    in_eta |= parents(model, [addend.pieces["matrix"] for addend in gaussian if addend.term.kind == "linear"])
+    # On the value variables, since the transform of a bounded variable reads its bounds.
+    given = [addend.expression for addend in structure.addends if addend not in gaussian]
+    given += [addend.pieces["matrix"] for addend in gaussian if addend.term.kind == "linear"]
+    in_eta = {model.values_to_rvs.get(value) for value in ancestors(model.replace_rvs_by_values(given))}
     above = parents(model, [addend.expression for addend in gaussian])
     while not (more := parents(model, [value for rv in above for value in rv.owner.inputs])) <= above:
         above |= more

@@ -22,7 +22,7 @@ class Effect(ABC):
     def __init__(self, hyper: Hyper, addend: Addend, value: Variable, index: Index, n_sticks: int) -> None:
         self.name, self.label, self.at_start = value.name, addend.term.name, addend.term.part == "start"
         self.index, self.visits = index, cells.visit_table(index)
-        self.sd = self.slot = hyper.reserve(addend.pieces["sd"], n_sticks)
+        self.sd = self.slot = hyper.reserve(addend.pieces["sd"], n_sticks, positive=True)
         self.value = np.zeros((n_sticks, 0))
 
     @abstractmethod

@@ -55,21 +55,25 @@ class Walk:
 class Hyper:
     """The unconstrained hyperparameters ``position``, and the vector ``parameters`` that the model makes of them.
 
-    parameters[0] is their log prior. Terms reserve the rest with `reserve`, before `compile`.
+    parameters[0] is their log prior, or minus infinity if a scale is not positive.
+    Terms reserve the rest with `reserve`, before `compile`.
     """
 
     def __init__(self, division: Division) -> None:
         self._division = division
         self._expressions: list[Variable] = []
+        self._positive: list[Variable] = []
         self.filled = 1
         self.terms: list[Gaussian] = []
         self.walks: dict[str, Walk] = {}
         self.tuning = False
         self.tried = self.accepted = 0
 
-    def reserve(self, expression: Variable, size: int) -> slice:
+    def reserve(self, expression: Variable, size: int, *, positive: bool = False) -> slice:
         """Have an expression of the random variables computed, flat and broadcast to this size."""
         self._expressions.append(pt.broadcast_to(pt.as_tensor_variable(expression).ravel(), (size,)).astype("float64"))
+        if positive:
+            self._positive.append(self._expressions[-1])
         self.filled += size
         return slice(self.filled - size, self.filled)
 
@@ -79,6 +83,10 @@ class Hyper:
         drawn = set(division.gaussian.values())
         priors = [rv for rv in model.free_RVs if rv not in drawn and hyper & ({rv} | parents(model, rv.owner.inputs))]
         log_prior = model.logp(vars=priors) if priors else pt.constant(0.0, dtype="float64")
+        if self._positive:
+            log_prior = pt.switch(
+                pt.concatenate(model.replace_rvs_by_values(self._positive)).min() > 0, log_prior, -np.inf
+            )
         output = pt.concatenate([log_prior[None], *model.replace_rvs_by_values(self._expressions)])
 
         used = set(ancestors([output]))

@@ -137,6 +137,31 @@ def test_edits_agree_with_nuts(edit):
     assert_agrees_with_nuts(model, run.posterior)
 
 
+@pytest.mark.parametrize(
+    ("edits", "left"),
+    [
+        ({"own": lambda m: YEARS * pm.Uniform("c", -m("sigma_zeta"), m("sigma_zeta"))}, {"c", "sigma_zeta"}),
+        ({"beta": lambda m: pm.Bernoulli("in", 0.5, dims=DRIFT) * pm.Normal("raw", dims=DRIFT)}, {"in", "raw"}),
+        ({"zeta": lambda m: 2 * (pm.Normal("z", dims=("stick", "site")) + pm.Normal("mu"))}, {"z", "mu"}),
+    ],
+)
+def test_hidden_routes_into_eta_are_left_to_other_steps(edits, left):
+    assert {rv.name for rv in divide(edited(**edits)).foreign} == left
+
+
+def test_a_scale_that_its_prior_lets_go_negative_is_kept_positive():
+    model = edited(sigma_zeta=lambda m: pm.Normal("sigma_zeta", 0.6, 1))
+    draws = sample(model, 40, tune=5, chains=6).posterior["sigma_zeta"]
+    assert draws.min() > 0
+    assert draws.std("draw").min() > 0
+
+
+def test_a_cholesky_factor_is_not_taken_for_a_correlation():
+    model = edited(own=lambda m: lt.local_effect("nu", STUDY, 1.0, correlation=pm.LKJCorr("root", n=2, eta=2)))
+    with pytest.raises(lt.InputError, match="root @ root.T"):
+        lt.make_step(model)
+
+
 def test_pm_sample_makes_a_compound_step_for_an_own_term():
     model = edited(**SHARED["own term"][0])
     chosen = assign_step_methods(model)[1]
