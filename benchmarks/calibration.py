@@ -1,0 +1,93 @@
+"""Simulation-based calibration of the step under the default priors: python benchmarks/calibration.py
+
+Each replicate draws parameters and states from the model with PyMC's forward sampler, runs a chain from a start that
+does not know them, and ranks the truth among thinned draws (Talts et al. 2018). A right sampler gives uniform ranks.
+Exits with status 1 if a chi-square test, corrected for the number of quantities, rejects that at the 1% level.
+"""
+
+import argparse
+import sys
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+from common import FIGURES, print_table
+from distributed import Client
+from scipy import stats
+
+import lattraj as lt
+from lattraj.fitting.parallel import run_tasks
+from lattraj.model.record import Recorder
+
+DRAWS = 19
+"""So the ranks are 0..19, in ten bins of two."""
+
+
+def quantities(values: dict[str, Any]) -> dict[str, float]:
+    scale = np.hypot(values["sigma_zeta"], np.pi / 3**0.5)
+    found = {name: values[name] for name in ("sigma_zeta", "sigma_xi", "sigma_epsilon", "phi")}
+    found |= {f"{name} / scale": values[name] / scale for name in ("sigma_xi", "sigma_epsilon")}
+    for name in ("alpha", "beta"):
+        found |= {f"{name}[{k}, {j}]": value for (k, j), value in np.ndenumerate(values[name])}
+    return found | {"log likelihood": values["data_logp"], "zeta[0, 0]": values["zeta"][0, 0]}
+
+
+def ranks(task: tuple[np.ndarray, int]) -> list[dict[str, int]]:
+    seeds, thin = task
+    study = lt.simulate(plots=8, states=3, size=1, visits=3, missing=0.1).study
+    study = study.with_formulas(initial="elevation", drift="diff(temp)")
+    model = lt.build_model(study)
+    step, recorder = lt.PolyaGammaGibbs(model=model, sweeps=thin), Recorder(model, study)
+    names = [*recorder.parameter_dims, "zeta", "y"]
+    names = [name for name in names if name in model.named_vars]
+    forward = [model[name] for name in names] + [
+        pm.logp(model["y"].owner.op(*model["y"].owner.op.dist_params(model["y"].owner)), model["y"]).sum()
+    ]
+    truths = pm.draw(forward, len(seeds), random_seed=int(seeds[0]), mode="FAST_COMPILE")
+    start, results = model.initial_point(), []
+    for n, seed in enumerate(seeds):
+        truth = {name: values[n] for name, values in zip([*names, "data_logp"], truths, strict=True)}
+        pm.set_data({"observed_state": truth["y"]}, model=model)
+        point, warm_up, draws = start, 6, []
+        step.setup_chain(np.random.default_rng(seed), warm_up, DRAWS)
+        for iteration in range(warm_up + DRAWS):
+            if iteration == warm_up:
+                step.stop_tuning()
+            point, (stat,) = step.step(point)
+            draws.append(quantities(recorder.parameters(point) | stat | {"zeta": point["zeta"]}))
+        results.append(
+            {name: sum(draw[name] < true for draw in draws[warm_up:]) for name, true in quantities(truth).items()}
+        )
+    return results
+
+
+def plot(counts: dict[str, np.ndarray], replicates: int) -> None:
+    figure, axes = plt.subplots(4, 4, figsize=(9, 6.5), sharex=True, sharey=True, layout="constrained")
+    for axis, (name, count) in zip(axes.flat, counts.items(), strict=True):
+        axis.axhspan(*stats.binom.ppf([0.005, 0.995], replicates, 0.1), color="0.88")
+        axis.bar(2 * np.arange(10) + 0.5, count, width=1.8, color="#0072B2")
+        axis.set_title(name, fontsize=10)
+    figure.supxlabel(
+        f"Rank of the true value among {DRAWS} draws (grey: 99% range of a bar if ranks are uniform)", fontsize=10
+    )
+    figure.supylabel(f"Replicates, of {replicates}", fontsize=10)
+    figure.savefig(FIGURES / "calibration.png", dpi=90)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--thin", type=int, default=16, help="sweeps between draws")
+    parser.add_argument("--scheduler", help="the address of a Dask scheduler")
+    options = parser.parse_args()
+    client = Client(options.scheduler) if options.scheduler else None
+    batches = np.array_split(np.arange(options.replicates), max(options.replicates // 25, 1))
+    found = [
+        row for rows in run_tasks(ranks, [(seeds, options.thin) for seeds in batches], client=client) for row in rows
+    ]
+    counts = {name: np.bincount([row[name] // 2 for row in found], minlength=10) for name in found[0]}
+    p_values = {name: stats.chisquare(count).pvalue for name, count in counts.items()}
+    print_table({"quantity": name, "p": f"{p:.3f}"} for name, p in p_values.items())
+    plot(counts, options.replicates)
+    sys.exit(int(min(p_values.values()) < 0.01 / len(p_values)))

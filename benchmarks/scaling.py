@@ -1,0 +1,126 @@
+"""The growth of a sweep's cost, and the tiled plot effect's accuracy: python benchmarks/scaling.py [PART ...]"""
+
+import argparse
+import time
+import tracemalloc
+from collections.abc import Iterator
+
+import cloudpickle
+import matplotlib.pyplot as plt
+import numpy as np
+from common import FIGURES, diagnostics, load_study, print_table
+
+import lattraj as lt
+from lattraj.model.components import spans
+from lattraj.model.kernels import NUGGET, correlation
+from lattraj.model.tiles import tile_plots
+from lattraj.sampler.tiled_field import TiledField
+
+Rows = Iterator[dict[str, object]]
+
+
+def sweep_cost(study: lt.Study) -> tuple[float, float]:
+    """Milliseconds a sweep, and the peak megabytes of arrays that the step holds and allocates."""
+    model = lt.build_model(study)
+    point = model.initial_point()
+    step = lt.PolyaGammaGibbs(model=model, rng=0)
+    for _ in range(3):
+        point = step.step(point)[0]
+    start = time.perf_counter()
+    for _ in range(6):
+        point = step.step(point)[0]
+    seconds = (time.perf_counter() - start) / 6 / step.sweeps
+    frozen = cloudpickle.dumps(step)
+    tracemalloc.start()
+    step.step(point)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return 1e3 * seconds, (len(frozen) + peak) / 1e6
+
+
+def growth() -> Rows:
+    series = {
+        "plots of 37 subplots, 2 visits": {n: {"plots": n} for n in (200, 500, 1000, 2000)},
+        "visits of 100 plots": {
+            n: {"plots": 100, "layout": None, "visits": n, "span": n * 5 // 3} for n in (15, 30, 60)
+        },
+        "visits of 15 plots of 100 points": {
+            n: {"plots": 15, "layout": "square", "size": 10, "visits": n, "span": n - 1} for n in (5, 10, 20)
+        },
+    }
+    figure, axes = plt.subplots(1, 3, figsize=(9, 3), layout="constrained")
+    for axis, (label, designs) in zip(axes, series.items(), strict=True):
+        sizes, costs = (
+            np.array(list(designs)),
+            np.array([sweep_cost(lt.simulate(**each).study) for each in designs.values()]),
+        )
+        for size, cost in zip(sizes, costs, strict=True):
+            ratios = cost / costs[0]
+            yield {
+                "study": f"{size} {label}",
+                "ms a sweep": f"{cost[0]:.0f}",
+                "ratio": f"{ratios[0]:.1f}",
+                "MB": f"{cost[1]:.0f}",
+                "ratio ": f"{ratios[1]:.1f}",
+            }
+        axis.plot(sizes, sizes / sizes[0], ":", color="0.5", label="linear")
+        for column, name, colour in ((0, "time", "#0072B2"), (1, "memory", "#D55E00")):
+            axis.plot(sizes, costs[:, column] / costs[0, column], "o-", color=colour, label=name)
+        axis.set(xlabel=label, ylim=(0, None))
+    axes[0].set_ylabel("relative to the smallest")
+    axes[0].legend(frameon=False)
+    figure.savefig(FIGURES / "growth.png", dpi=90)
+
+
+def approximations() -> Rows:
+    """Kullback-Leibler divergence from the exact plot effect on the 400 Québec plots, for each interval."""
+    study = load_study("quebec_forest")
+    plot, start, end = spans(study.index, "change")
+    shared = np.maximum(np.minimum.outer(end, end) - np.maximum.outer(start, start), 0)
+    field = TiledField(plot, start, end, tile_plots(study, start, end), "exponential", 1)
+    for phi in (5.0, 15.0, 50.0, 150.0):
+        exact = shared * (correlation("exponential", study.distances(), phi) + NUGGET * np.eye(400))[np.ix_(plot, plot)]
+        log_det, sd = np.linalg.slogdet(exact)[1], np.sqrt(np.diag(exact))
+        tiled = np.array([field.multiply(phi, column)[0] for column in np.eye(len(plot))])
+        divergence = np.trace(np.linalg.solve(tiled, exact)) - len(plot) + np.linalg.slogdet(tiled)[1] - log_det
+        row: dict[str, object] = {"phi km": phi, "tiled": f"{divergence / 2 / len(plot):.3f}"}
+        for neighbours in (10, 30):
+            vecchia = np.log(exact[0, 0])
+            for i in range(1, len(plot)):
+                near = np.argsort(-exact[i, :i] / sd[:i])[:neighbours]
+                vecchia += np.log(
+                    exact[i, i] - exact[i, near] @ np.linalg.solve(exact[np.ix_(near, near)], exact[i, near])
+                )
+            row[f"Vecchia, {neighbours} neighbours"] = f"{(vecchia - log_det) / 2 / len(plot):.3f}"
+        yield row
+
+
+def accuracy() -> Rows:
+    """Fits of the 400 Québec plots with the exact and the tiled effect."""
+    study = load_study("quebec_forest")
+    fits = [
+        lt.fit(study, model=lt.build_model(study, plot_method=method), seed=0, progressbar=False)
+        for method in ("exact", "tiled")
+    ]
+    yield compare(*fits)
+
+
+def compare(exact: lt.Fit, tiled: lt.Fit) -> dict[str, object]:
+    gap = abs(lt.transitions(exact, expected=True)["mean"] - lt.transitions(tiled, expected=True)["mean"])
+    first, second = (fit.posterior[["alpha", "beta"]] for fit in (exact, tiled))
+    over = "chain", "draw"
+    shift = abs(first.mean(over) - second.mean(over)) / first.std(over)
+    return {
+        "largest gap in a transition": f"{float(gap.max()):.4f}",
+        "largest gap in a coefficient, in sd": f"{max(float(values.max()) for values in shift.values()):.2f}",
+        "phi": ", ".join(f"{float(fit.posterior['phi'].mean()):.1f}" for fit in (exact, tiled)),
+        "smallest ESS": ", ".join(f"{diagnostics(fit.posterior)['ess']:.0f}" for fit in (exact, tiled)),
+    }
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (growth, approximations, accuracy)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    for name in parser.parse_args().parts:
+        print_table(parts[name]())
