@@ -68,16 +68,16 @@ def plot_checks(checks: pd.DataFrame) -> Figure:
 def plot_sensitivity(result: xr.Dataset) -> Figure:
     """The transitions that move most between the variants of `prior_sensitivity` or `order_sensitivity`."""
     spans = [str(span) for span in result["span"].to_numpy()]
-    variants = [text(variant, 40) for variant in result["variant"].to_numpy()]
+    variants = [text(variant, 100) for variant in result["variant"].to_numpy()]
     count = min(8, result.sizes["from"] ** 2)
-    figure, axes = panels(len(spans), 1, 0.8 + count * (0.1 + 0.08 * len(variants)), margin=0.5)
+    figure, axes = panels(len(spans), 1, 0.8 + count * (0.1 + 0.08 * len(variants)), margin=0.2 * len(variants))
     for ax, span in zip(axes, spans, strict=True):
         cells = result.sel(span=span).stack(cell=("from", "to"))
         moved = abs(cells["shift"]).max("variant").fillna(-1).to_numpy()
         _variant_rows(ax, cells.isel(cell=np.sort(np.argsort(-moved, kind="stable")[:count])))
         title(ax, "First to last visit" if span == "observed" else f"{result.attrs['years']} years past the last visit")
     handles = axes[0].collections[1::2]
-    figure.legend(handles, variants, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    figure.legend(handles, variants, loc="outside lower center", frameon=False, fontsize=9)
     return figure
 
 
