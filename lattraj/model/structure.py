@@ -13,6 +13,7 @@ from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.model.distributions import StickBreakingRV
 from lattraj.model.graphs import Point, addends, affinity, evaluator, parents, product_factors, unwrap
 from lattraj.model.marks import mark_of
+from lattraj.model.nuts import Standardise
 from lattraj.model.terms import Part, Term
 from lattraj.study import Study
 
@@ -124,8 +125,12 @@ def _site_effect(model: pm.Model, study: Study, point: Point, expression: Variab
     """Independent zero-mean Gaussians with one sd a stick, written as Normal(0, sd) or as sd * Normal(0, 1)."""
     shape = (len(study.states) - 1, len(study.index.site_plot))
     for rv in parents(model, [expression]):
-        gaussian = isinstance(rv.owner.op, NormalRV) and model.rvs_to_transforms[rv] is None
-        if not gaussian or point[rv.name].shape != shape or affinity(expression, rv) != "elementwise":
+        gaussian = isinstance(rv.owner.op, NormalRV) and isinstance(model.rvs_to_transforms[rv], Standardise | None)
+        if (
+            not gaussian
+            or point[model.rvs_to_values[rv].name].shape != shape
+            or affinity(expression, rv) != "elementwise"
+        ):
             continue
         mean, sd = rv.owner.op.dist_params(rv.owner)
         shift, factor = (vectorize_graph(expression, {rv: pt.as_tensor(np.full((1, 1), x))}) for x in (0.0, 1.0))

@@ -8,6 +8,7 @@ from scipy import linalg, special, stats
 import lattraj as lt
 from lattraj.model.distributions import StickBreaking, ZeroSum
 from lattraj.model.graphs import evaluator, interpret
+from lattraj.model.record import Recorder
 from lattraj.study import Study
 from tests.toy import ISLANDS, toy_study
 
@@ -115,6 +116,7 @@ def test_the_written_out_default_is_the_default(study):
 def test_the_noncentred_copy_has_the_same_density_and_standard_normal_effects(study, method):
     model = lt.build_model(study, plot_method=method)
     copy = lt.noncentred(model)
+    assert Recorder(copy, study).terms == Recorder(model, study).terms
     point = random_point(copy)
     same = {name: point[name] for name in point.keys() & model.initial_point().keys()}
     moved = ["alpha", "beta", "zeta", "xi"]
