@@ -31,6 +31,10 @@ class Fold:
     """Held-out sites that were never seen in training, so that no forecast from a previous state exists."""
 
 
+def default_holdout(study: Study) -> Holdout:
+    return "last" if study.index.visit_rank.max() > 1 else "plots"
+
+
 def split(study: Study, holdout: Holdout, folds: int) -> list[Fold]:
     """For "last", one fold without each revisited plot's last visit; for "plots", folds that keep only a first visit.
 

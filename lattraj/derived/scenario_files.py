@@ -16,7 +16,7 @@ from lattraj.study.messages import quoted
 from lattraj.study.writing import write_table
 
 _NAME = re.compile(r"\w[\w.+=-]{0,119}")
-_VARIABLES = ["cover", "transitions", "gain", "loss", "net", "cover_draws", "flow_draws", "transition_draws"]
+_VARIABLES = {"cover", "transitions", "gain", "loss", "net", "cover_draws", "flow_draws", "transition_draws"}
 
 
 def scenario_path(folder: str | Path, name: str) -> Path:
@@ -51,7 +51,8 @@ def scenario_tables(scenario: xr.Dataset) -> dict[str, pd.DataFrame]:
 def load_scenario(file: Path) -> xr.Dataset:
     try:
         scenario = xr.load_dataset(file, engine="h5netcdf", decode_times=False, decode_timedelta=False)
-        scenario[_VARIABLES], scenario.attrs["fit"], scenario.attrs["description"]
+        if missing := (_VARIABLES - set(scenario)) | ({"fit", "description", "notes", "prob"} - set(scenario.attrs)):
+            raise KeyError(missing.pop())
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise InputError(f"{file} is damaged, or is no scenario. Run `lattraj project` for it again.") from error
     return scenario

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from lattraj.derived import scores
 from lattraj.derived.effects import Effects, require_portable
 from lattraj.derived.forcing import Forcing, completed_climate, variables_from
-from lattraj.derived.holdout import Fold, Holdout, borrowed_events, consecutive_counts, split
+from lattraj.derived.holdout import Fold, Holdout, borrowed_events, consecutive_counts, default_holdout, split
 from lattraj.derived.moments import site_moments
 from lattraj.derived.own_effects import own_shifts
 from lattraj.derived.yearly_tables import whole_number
@@ -152,8 +152,7 @@ def validate(
 
     if not isinstance(study, Study):
         raise InputError(f"validate takes a Study, not {type(study).__name__}. Read a folder with read_study(folder).")
-    if holdout is None:
-        holdout = "last" if study.index.visit_rank.max() > 1 else "plots"
+    holdout = holdout or default_holdout(study)
     if holdout not in ("last", "plots"):
         raise InputError(f"holdout must be 'last' or 'plots', not {holdout!r}.")
     if out is not None and Path(out, "scores.csv").exists() and not (options.get("resume") or options.get("overwrite")):

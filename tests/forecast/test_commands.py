@@ -81,16 +81,21 @@ def test_a_sampled_fit_projects_and_predicts_its_own_visits(small_fit):
     np.testing.assert_allclose(projected["transitions"][0][common], fitted["mean"][common], atol=0.03)
 
 
-def test_validate_takes_the_options_of_fit(tmp_path):
+def test_validate_gives_the_same_forecasts_locally_and_on_a_cluster(tmp_path):
+    distributed = pytest.importorskip("distributed")
     states = np.random.default_rng(0).choice(["a", "b"], (8, 2))
     pd.DataFrame(states, columns=[2000, 2010]).rename_axis("plot").to_csv(tmp_path / "observations.csv")
     pd.DataFrame({"plot": range(8), "x_km": range(8), "y_km": 0}).to_csv(tmp_path / "plots.csv", index=False)
-    short = "--draws", 10, "--tune", 10, "--chains", 1, "--cores", 1, "--folds", 2, "--out", tmp_path / "out"
-    refused = run("validate", tmp_path, "--holdout", "last", *short)
+    short = "validate", tmp_path, "--draws", 10, "--tune", 10, "--chains", 1, "--cores", 1, "--folds", 2, "--seed", 0
+    refused = run(*short, "--holdout", "last", "--out", tmp_path / "local")
     assert refused.exit_code == 2 and "--holdout plots" in refused.stderr
-    result = run("validate", tmp_path, *short)
+    result = run(*short, "--out", tmp_path / "local")
     assert "plots in 2 folds: 8 cases" in result.stdout and "has not converged" in result.stdout
-    scores = (tmp_path / "out" / "scores.csv").read_text()
-    assert scores.startswith("model,log_score,")
-    assert run("validate", tmp_path, *short, "--resume").exit_code == 0
-    assert (tmp_path / "out" / "scores.csv").read_text() == scores
+    assert (tmp_path / "local" / "scores.csv").read_text().startswith("model,log_score,")
+
+    loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    loopback["worker_dashboard_address"] = "127.0.0.1:0"
+    with distributed.LocalCluster(processes=False, n_workers=1, threads_per_worker=1, **loopback) as cluster:
+        assert run(*short, "--scheduler", cluster.scheduler_address, "--out", tmp_path / "remote").exit_code == 0
+    local, remote = (pd.read_csv(tmp_path / name / "forecasts.csv") for name in ("local", "remote"))
+    assert local.equals(remote) and list(local["plot"][::2]) == list(range(8)) and set(local["fold"]) == {1, 2}

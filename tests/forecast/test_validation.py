@@ -198,15 +198,3 @@ def test_a_real_validation_beats_the_chain_and_feeds_arviz(drifting, tmp_path):
     np.testing.assert_allclose(comparison["elpd"][table.index], -80 * table["log_score"])
     with pytest.raises(InputError, match="holds a validation already"):
         validate(drifting, out=tmp_path, **SHORT)
-
-
-def test_folds_give_the_same_forecasts_on_a_cluster(drifting):
-    distributed = pytest.importorskip("distributed")
-    study, options = drifting.subset([f"P{n}" for n in range(12)]), SHORT | {"holdout": "plots", "folds": 2}
-    local = validate(study, **options)
-    loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    loopback["worker_dashboard_address"] = "127.0.0.1:0"
-    with distributed.Client(processes=False, n_workers=1, threads_per_worker=1, **loopback) as client:
-        remote = validate(study, client=client, **options)
-    assert remote.forecasts.identical(local.forecasts)
-    assert list(local.forecasts["plot"]) == list(study.plots["plot"]) and set(local.forecasts["fold"].values) == {1, 2}
