@@ -22,7 +22,7 @@ from lattraj.cli.terminal import printable
 def validate(folder: Path, out: Path, **options: Any) -> None:
     """Score forecasts of held-out visits against a Markov chain and persistence.
 
-    Writes scores.csv, calibration.csv and forecasts.csv, and keeps each fit.
+    Writes scores.csv, calibration.csv and forecasts.csv.
     """
     with prepared(folder, options) as (study, arguments):
         from lattraj.derived import holdout, validation

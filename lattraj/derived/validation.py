@@ -142,7 +142,7 @@ def validate(
     model
         As for `fit`, but not a ``pm.Model``: it is built anew for each training study.
     out
-        A folder for the score tables, and for each fold's checkpoints and fit.
+        A folder for the score tables, and for each fold's checkpoints and fit unless folds run on a cluster.
     client, cores
         Where the folds run, or the chains of a single fold.
     options
@@ -161,11 +161,17 @@ def validate(
     if not any(len(fold.site) for fold in parts):
         raise InputError("No site is seen both at a held-out last visit and before it, so there is nothing to score.")
     _check_model(model, parts[0].training)
-    seed = options.pop("seed", None)
+    seed, kept = options.pop("seed", None), out
+    if client is not None and len(parts) > 1:
+        # A cluster's workers need not see this machine's disk.
+        kept = None
+        options.pop("overwrite", None)
+        if options.pop("resume", False):
+            warnings.warn("Folds on a cluster keep no checkpoints, so they start again.", LattrajWarning, stacklevel=2)
 
     def run(task: tuple[int, Fold], **where: Any) -> tuple[Floats, int, bool, list[str]]:
         number, fold = task
-        folder = None if out is None else Path(out, "last-visit" if holdout == "last" else f"fold-{number + 1}")
+        folder = None if kept is None else Path(kept, "last-visit" if holdout == "last" else f"fold-{number + 1}")
         own_seed = None if seed is None else seed + number
         with warnings.catch_warnings(record=True, action="always", category=LattrajWarning) as caught:
             result = fitting.fit(fold.training, model=model, out=folder, seed=own_seed, **where, **options)
