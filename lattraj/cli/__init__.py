@@ -21,6 +21,10 @@ class _Refusal(click.ClickException):
     exit_code = 2
 
 
+def _with_notes(message: str, error: BaseException) -> str:
+    return printable(" ".join([message, *getattr(error, "__notes__", [])]))
+
+
 class _Commands(click.Group):
     """Shows bad input and warnings as plain messages."""
 
@@ -41,16 +45,16 @@ class _Commands(click.Group):
             try:
                 return super().invoke(ctx)
             except InputError as error:
-                raise _Refusal(printable(str(error))) from error
+                raise _Refusal(_with_notes(str(error), error)) from error
             except MemoryError as error:
                 raise _Refusal("There is not enough memory. Use fewer cores (--cores) or a smaller study.") from error
             except BrokenPipeError:
                 raise
             except OSError as error:
                 where = f"{error.filename}: " if error.filename else ""
-                raise _Refusal(printable(f"{where}{error.strerror or error}")) from error
+                raise _Refusal(_with_notes(f"{where}{error.strerror or error}", error)) from error
             except KeyboardInterrupt as error:
-                click.echo(" ".join(["\nInterrupted.", *getattr(error, "__notes__", [])]), err=True)
+                click.echo(_with_notes("\nInterrupted.", error), err=True)
                 ctx.exit(130)
 
 

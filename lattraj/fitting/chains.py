@@ -96,8 +96,8 @@ class Stepper:
                 self.step.stop_tuning()
             try:
                 point, step_stats = self.step.step(point)
-            except SamplingError as error:
-                raise InputError(f"The sampler cannot go on with this model. {error}") from error
+            except (SamplingError, FloatingPointError) as error:
+                raise InputError(f"The sampler cannot go on with this model: {error}") from error
             point = _copied(point)
             steps += 1
             if draw >= 0:

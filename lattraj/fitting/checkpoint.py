@@ -61,7 +61,10 @@ class Output:
                 f"Another fit is running in {self.folder}. Wait for it, or choose another folder."
             ) from error
         except OSError as error:
-            raise InputError(f"{self.folder} cannot be written: {error.strerror}. Choose another folder.") from error
+            self._remove_empty_folders()
+            raise InputError(
+                f"{self.folder} cannot be written: {error.strerror}. Mend this, or choose another folder."
+            ) from error
         for partial in [*self.folder.glob(".fit.*.partial.nc"), *self._checkpoint.glob(".*.partial.npz")]:
             partial.unlink()
         return self
@@ -74,9 +77,7 @@ class Output:
         if finished:
             with contextlib.suppress(OSError):
                 (self._checkpoint / "lock").unlink(missing_ok=True)
-                self._checkpoint.rmdir()
-                if self._made_folder:
-                    self.folder.rmdir()
+            self._remove_empty_folders()
 
     def earlier_run(self) -> Run | None:
         """The run to resume: an unfinished one, or else the saved fit's."""
@@ -130,6 +131,12 @@ class Output:
         except InputError as error:
             raise InputError(f"{error} {self._rescue(run, fit)}") from error
         self._run_file.unlink(missing_ok=True)
+
+    def _remove_empty_folders(self) -> None:
+        with contextlib.suppress(OSError):
+            self._checkpoint.rmdir()
+            if self._made_folder:
+                self.folder.rmdir()
 
     def _rescue(self, run: Run, fit: Fit) -> str:
         if self.checkpoint(run, force=True):

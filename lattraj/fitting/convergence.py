@@ -47,9 +47,10 @@ class Convergence:
         """The verdict in plain words, with advice if it is bad."""
         run = f"{self.chains} chain{'s' * (self.chains > 1)} of {self.draws:,} draws"
         if np.isnan(self.max_rhat) or np.isnan(self.min_ess):
-            cause = "are too few to judge" if self.draws < _FEWEST_DRAWS else "are stuck or hold non-finite values"
-            advice = "Ask for more draws." if self.draws < _FEWEST_DRAWS else "Check the model's priors."
-            return f"Not converged: {run} {cause}. Do not rely on these results. {advice}"
+            few = self.draws < _FEWEST_DRAWS
+            cause = "there is too little to judge" if few else "parameters are stuck or not finite"
+            advice = "Ask for more draws." if few else "Check the model's priors."
+            return f"Not converged: with {run}, {cause}. Do not rely on these results. {advice}"
         figures = (
             f"the largest R-hat is {self.max_rhat:.3f} ({self.table['r_hat'].idxmax()}; at most {RHAT_LIMIT} is needed)"
             f" and the smallest ESS is {int(self.min_ess):,} ({self._ess.idxmin()}; at least {ESS_TARGET} is needed)"
@@ -65,7 +66,7 @@ class Convergence:
             )
         if not self.mixed:
             wanted = int(np.ceil(self.draws * min(max(self.shortfall, 1.5), 20) / 100) * 100)
-            parts.append(f"Sample for longer: run the same fit again with --resume --draws {wanted}.")
+            parts.append(f"Sample for longer: run the fit again with --resume --draws {wanted} (draws= in Python).")
             if self.max_rhat > 1.1:
                 parts.append(
                     "The chains still disagree. If more draws do not help, tune for longer (--tune), drop terms "

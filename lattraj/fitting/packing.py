@@ -79,7 +79,7 @@ def _name(kind: type) -> str:
     return f"{kind.__module__}.{kind.__qualname__}"
 
 
-def _state_classes(base: type) -> dict[str, Any]:
+def _state_classes(base: Any) -> dict[str, Any]:
     classes = {_name(base): base}
     for subclass in base.__subclasses__():
         classes |= _state_classes(subclass)

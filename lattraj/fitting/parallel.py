@@ -7,25 +7,28 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
 from typing import Any, Self
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from lattraj.errors import InputError
+from lattraj.errors import InputError, LattrajWarning
 
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 """Forked workers inherit all that has been imported and compiled. Only Linux forks safely."""
+
+_ATTEMPTS = 3
 
 _function: Callable[[Any], Any] | None = None
 """In a local worker, the function that it runs."""
 
 
-class WorkerLostError(RuntimeError):
-    """A worker process died again and again."""
+class WorkerLostError(ChildProcessError):
+    """A task killed one worker after another, or its cluster has gone."""
 
 
 def run_tasks[Task, Result](
@@ -34,7 +37,8 @@ def run_tasks[Task, Result](
     """``[function(task) for task in tasks]``, on a Dask client or else in `cores` local processes.
 
     The function may be a closure. It goes to each worker once, so large shared inputs belong in it and not in the
-    tasks. Each task runs with one BLAS thread, and runs again if its worker dies.
+    tasks. Each task runs with one BLAS thread, and runs again if its worker dies. A task's warnings are issued
+    here, except from a cluster, where they go to the worker's log.
     """
     waiting = list(enumerate(tasks))[::-1]
     results: dict[int, Result] = {}
@@ -84,9 +88,7 @@ class Workers:
         self._function, self._client, self._cores = function, client, cores
         self._pool: ProcessPoolExecutor | None = None
         self._running: dict[Any, tuple[Any, Any]] = {}
-        self._losses = 0
-        # A task and not scattered data: the scheduler can make it again if its worker dies.
-        self._shared = client.submit(_hold, _Parcel.of(function), pure=False) if client is not None else None
+        self._shared = self._share() if client is not None else None
 
     @property
     def busy(self) -> bool:
@@ -113,31 +115,25 @@ class Workers:
 
     def next_result(self) -> tuple[Any, Any]:
         """Wait for any task, and return its key and result. Its error, if it had one, is raised here."""
-        while True:
-            if self._client is not None:
-                from distributed import wait as wait_on_cluster
-
-                done = wait_on_cluster(list(self._running), return_when=FIRST_COMPLETED).done
-            else:
-                done = wait(self._running, return_when=FIRST_COMPLETED).done
-            future = next(future for future in self._running if future in done)
-            try:
-                result, caught = future.result()
-            except BrokenProcessPool as error:
-                self._restart(error)
-                continue
-            for message in caught:
-                warnings.warn(message, stacklevel=2)
-            self._losses = 0
-            return self._running.pop(future)[0], result
+        future, (result, caught) = self._next_local() if self._client is None else self._next_on_cluster()
+        for message in caught:
+            warnings.warn(message, stacklevel=2)
+        return self._running.pop(future)[0], result
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
         if self._client is not None:
-            self._client.cancel([*self._running, self._shared])
+            with suppress(OSError):
+                self._client.cancel([*self._running, self._shared])
         self._stop_pool()
+
+    def _share(self) -> Any:
+        """As a task and not as scattered data, so that the scheduler can make it again if its worker dies."""
+        if not self._client.nthreads():
+            warnings.warn("The Dask cluster has no workers. Waiting for one to join.", LattrajWarning, stacklevel=2)
+        return self._client.submit(_hold, _Parcel.of(self._function), version("lattraj"), pure=False)
 
     def _local_pool(self) -> ProcessPoolExecutor:
         if self._pool is None:
@@ -154,16 +150,28 @@ class Workers:
             self._pool.shutdown(cancel_futures=True)
             self._pool = None
 
-    def _restart(self, error: Exception) -> None:
-        self._losses += 1
-        if self._losses > 2:
-            raise WorkerLostError(
-                "A worker process died three times in a row, most likely for lack of memory. Use fewer cores (--cores)."
-            ) from error
-        self._stop_pool()
-        lost, self._running = self._running, {}
-        for key, task in lost.values():
-            self.submit(key, task)
+    def _next_local(self) -> tuple[Any, Any]:
+        for _ in range(_ATTEMPTS):
+            future = wait(self._running, return_when=FIRST_COMPLETED).done.pop()
+            if not isinstance(future.exception(), BrokenProcessPool):
+                return future, future.result()
+            self._stop_pool()
+            lost, self._running = self._running, {}
+            for key, task in lost.values():
+                self.submit(key, task)
+        raise WorkerLostError("Worker processes keep dying, most likely for lack of memory. Use fewer cores (--cores).")
+
+    def _next_on_cluster(self) -> tuple[Any, Any]:
+        import distributed
+
+        try:
+            with self._client.as_current():
+                future = distributed.wait(list(self._running), return_when=FIRST_COMPLETED).done.pop()
+            return future, future.result()
+        except distributed.KilledWorker as error:
+            raise WorkerLostError("The cluster's workers keep dying, most likely for lack of memory.") from error
+        except CancelledError as error:
+            raise WorkerLostError("The cluster dropped the work: its scheduler has stopped or restarted.") from error
 
 
 class _Parcel:
@@ -188,7 +196,9 @@ class _Parcel:
         return self._local.content
 
 
-def _hold(parcel: _Parcel) -> _Parcel:
+def _hold(parcel: _Parcel, sender: str) -> _Parcel:
+    if (own := version("lattraj")) != sender:
+        raise InputError(f"A Dask worker has lattraj {own} and its client {sender}. Install one version on all.")
     return parcel
 
 

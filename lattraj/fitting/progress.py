@@ -30,7 +30,7 @@ class Display:
     def say(self, text: str) -> None:
         self._last_line = time.monotonic()
         if self._live:
-            self._console.print(text)
+            self._console.print(text, soft_wrap=True)
         elif self._shown:
             print(text, file=sys.stderr, flush=True)
 

@@ -14,6 +14,7 @@ import xarray as xr
 from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.fitting.convergence import Convergence, diagnose
 from lattraj.fitting.files import write_bytes
+from lattraj.fitting.memory import memory_limit
 from lattraj.model.terms import Term
 from lattraj.study import Study
 
@@ -91,6 +92,8 @@ def load_fit(path: str | Path) -> Fit:
     try:
         with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as opened:
             _check_format(file, opened.attrs)
+            if opened.nbytes > memory_limit():
+                raise InputError(f"{file} holds {opened.nbytes / 1e9:,.1f} GB of arrays, more than the memory limit.")
             tree = opened.load()
         study = Study.from_datatree(tree.children["study"])
         terms = tuple(Term(**fields) for fields in json.loads(tree.attrs.pop("terms")))

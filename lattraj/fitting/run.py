@@ -86,13 +86,13 @@ class Run:
     @classmethod
     def from_tree(cls, tree: xr.DataTree) -> "Run":
         settings = Settings(**{field.name: np.asarray(tree.attrs[field.name]).item() for field in fields(Settings)})
-        draws, latent = tree["posterior"].sizes["draw"], tree["latent"]
+        draws, latent = tree["posterior"].sizes["draw"], tree["latent"].to_dataset()
 
         def row(group: str, position: int) -> Arrays:
             return {str(name): array.values[position] for name, array in tree.children[group].data_vars.items()}
 
         chains = []
-        for n, (point, state) in enumerate(unpack(tree["resume/chain_ends"].values.tobytes())):
+        for n, (point, state) in enumerate(unpack(tree["resume"].to_dataset()["chain_ends"].values.tobytes())):
             samples = np.flatnonzero(latent["chain"].values == n)
             kept = {int(latent["draw"].values[sample]): row("latent", int(sample)) for sample in samples}
             chains.append(Chain(settings.tune + draws, point, state, row("posterior", n), row("sample_stats", n), kept))

@@ -36,12 +36,11 @@ def make_study(given=None, **options):
         return Study.from_tables(**(given or tables()), **options)
 
 
-def toy(study, sd=2.0):
-    """No trajectory at all: NUTS takes the first two variables, and Metropolis the count."""
+def toy(study, rate=9.0):
+    """No trajectory at all, and the cheapest step: Metropolis."""
     with pm.Model(coords={"plot": study.coords["plot"]}) as model:
-        pm.Normal("level", 1.0, sd)
-        pm.Normal("offset", dims="plot")
-        pm.Poisson("count", 3.0)
+        count = pm.Poisson("count", rate)
+        pm.Deterministic("each", count * np.arange(study.index.n_plots) / 7, dims="plot")
     return model
 
 

@@ -1,11 +1,16 @@
+import sys
+
 import numpy as np
+import psutil
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 
 from lattraj import InputError, LattrajWarning
 from lattraj.fitting import fit, schedule
 from lattraj.fitting.identity import is_model_of, model_differences, model_fingerprint
+from lattraj.fitting.parallel import run_tasks
 from lattraj.model import build_model
 from tests.fitting.support import assert_same_draws, quiet_fit, toy
 
@@ -14,6 +19,7 @@ def test_a_fit_has_labelled_parameters_stats_and_latent_draws(tiny_study, tiny_f
     posterior, latent = tiny_fit.posterior, tiny_fit.latent
     assert {"alpha", "beta", "sigma_zeta", "sigma_xi", "sigma_epsilon", "phi"} <= set(posterior)
     assert posterior["alpha"].sizes == {"chain": 2, "draw": 30, "stick": 2, "initial_term": 2}
+    assert not np.isin(posterior["phi"][0], posterior["phi"][1]).any()
     assert list(posterior["stick"].values) == list(tiny_study.states[:-1])
     assert tiny_fit.tree["sample_stats/data_logp"].shape == (2, 30)
     assert latent["eta"].dims == ("sample", "stick", "cell") and latent["eta"].dtype == np.float32
@@ -37,37 +43,29 @@ def test_thinned_latent_draws_point_into_the_posterior(tiny_study, tiny_fit, mon
     np.testing.assert_allclose(latent[f"{site}_sd"].isel(stick=0), matching, rtol=1e-6)
 
 
-def test_draws_do_not_depend_on_cores_or_stretches(tiny_study, tiny_fit, short_stretches):
-    assert_same_draws(quiet_fit(tiny_study, cores=2), tiny_fit)
-
-
-def test_spawned_workers_give_the_same_draws(tiny_study, tiny_fit, monkeypatch):
+def test_spawned_workers_that_swap_chains_give_the_same_draws(tiny_study, tiny_fit, monkeypatch, short_stretches):
     monkeypatch.setattr("lattraj.fitting.parallel.START_METHOD", "spawn")
     assert_same_draws(quiet_fit(tiny_study, cores=2), tiny_fit)
 
 
-def test_seeds_and_chains_differ_and_a_short_fit_warns(tiny_study, tiny_fit):
-    with pytest.warns(LattrajWarning, match="Not converged.*--resume --draws"):
-        other = fit(tiny_study, draws=30, tune=20, chains=2, cores=1, progressbar=False)
-    phi = np.concatenate([tiny_fit.posterior["phi"], other.posterior["phi"]])
-    assert len(set(phi[:, -1])) == 4
-    assert_same_draws(quiet_fit(tiny_study, seed=other.tree.attrs["seed"]), other)
+def test_seeds_and_chains_differ_and_a_short_fit_warns(tiny_study):
+    with (
+        pytest.warns(LattrajWarning, match="Not converged.*--resume --draws"),
+        pytensor.config.change_flags(mode="FAST_COMPILE"),
+    ):
+        one, other = (fit(tiny_study, model=toy, draws=30, tune=20, chains=2, cores=1) for _ in range(2))
+    assert len(np.unique(np.concatenate([one.posterior["count"], other.posterior["count"]]), axis=0)) == 4
+    assert_same_draws(quiet_fit(tiny_study, model=toy, seed=other.tree.attrs["seed"]), other)
 
 
-def test_rounds_go_on_until_converged_and_find_the_known_answer(tiny_study, capsys, monkeypatch):
-    def counts(study):
-        with pm.Model(coords={"plot": study.coords["plot"]}) as model:
-            count = pm.Poisson("count", 9.0)
-            pm.Deterministic("each", count * np.ones(6), dims="plot")
-        return model
-
-    result = quiet_fit(tiny_study, model=counts, draws=None, tune=300, progressbar=True)
+def test_rounds_go_on_until_converged_and_find_the_known_answer(tiny_study, capsys):
+    result = quiet_fit(tiny_study, model=toy, draws=None, tune=300, progressbar=True)
     draws, row = result.posterior.sizes["draw"], result.convergence.table.loc["count"]
     assert result.convergence.converged and draws > schedule.FIRST_DRAWS
     assert "Going on to" in capsys.readouterr().err
     assert abs(row["mean"] - 9) < 4 * 3 / np.sqrt(row["ess_bulk"])
     assert result.latent.sizes["sample"] == 400 and result.limitation
-    assert_same_draws(quiet_fit(tiny_study, model=counts, draws=draws, tune=300), result)
+    assert_same_draws(quiet_fit(tiny_study, model=toy, draws=draws, tune=300), result)
 
 
 def test_nuts_stops_tuning_and_reports_divergences(tiny_study):
@@ -87,8 +85,8 @@ def test_nuts_stops_tuning_and_reports_divergences(tiny_study):
 def test_a_model_is_known_by_what_it_computes(tiny_study, tiny_fit):
     assert is_model_of(tiny_fit, None) and is_model_of(tiny_fit, build_model)
     assert not is_model_of(tiny_fit, toy)
-    one, other = (model_fingerprint(toy(tiny_study, sd)) for sd in (2.0, 2.001))
-    assert model_differences(one, other) == ["level"]
+    one, other = (model_fingerprint(toy(tiny_study, rate)) for rate in (9.0, 9.001))
+    assert model_differences(one, other) == ["count"]
 
 
 @pytest.mark.parametrize(
@@ -122,7 +120,7 @@ def test_bad_options_are_refused(tiny_study, options, message):
     ],
 )
 def test_a_model_that_could_not_be_sampled_or_saved_is_refused_first(tiny_study, tmp_path, declare, message):
-    with pm.Model() as model:
+    with pm.Model(coords={"a/b": [1, 2]}) as model:
         declare()
     with pytest.raises(InputError, match=message):
         quiet_fit(tiny_study, model=model, out=tmp_path / "out")
@@ -136,3 +134,18 @@ def test_memory_is_refused_before_the_model_is_built(tiny_study, monkeypatch):
     monkeypatch.setenv("LATTRAJ_MEMORY_GB", "lots")
     with pytest.raises(InputError, match="positive number"):
         quiet_fit(tiny_study)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork and RLIMIT_AS")
+def test_a_fit_too_large_for_a_memory_cap_is_refused_under_that_cap(tiny_study):
+    cap = psutil.Process().memory_info().vms + 5 * 10**8
+
+    def refusal(_):
+        psutil.Process().rlimit(psutil.RLIMIT_AS, (cap, cap))
+        with pytest.raises(InputError) as caught:
+            quiet_fit(tiny_study, draws=cap // 100)
+        return str(caught.value)
+
+    # In workers, because a cap cannot be lifted again.
+    for message in run_tasks(refusal, range(2), cores=2):
+        assert f"the limit is {cap / 1e9:,.1f} GB" in message

@@ -1,0 +1,18 @@
+"""Save a small fit of simulated data in the current format, with its transitions, as that format's guard.
+
+Run it once for each new format: python tests/fitting/saved/make.py. The files of a format are never replaced, because
+they stand for the fits that users already hold.
+"""
+
+from pathlib import Path
+
+import lattraj as lt
+from lattraj.fitting.result import FORMAT
+
+if __name__ == "__main__":
+    study = lt.simulate(plots=12, seed=0, states=3, size=1, visits=3, missing=0.05).study
+    file = lt.fit(study, draws=10, tune=100, chains=2, cores=1, seed=0).save(
+        Path(__file__).parent / f"format_{FORMAT}.nc"
+    )
+    matrix = lt.transitions(lt.load_fit(file), expected=True)[["mean", "lower", "upper", "observed"]]
+    matrix.to_dataframe(["from", "to"]).to_csv(file.with_suffix(".csv"))

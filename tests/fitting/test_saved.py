@@ -1,0 +1,122 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from lattraj import InputError
+from lattraj.derived import transitions
+from lattraj.fitting import Fit, load_fit
+from lattraj.fitting.result import FORMAT
+from tests.fitting.support import assert_same_draws
+
+SAVED = Path(__file__).parent / "saved"
+
+NEW_PROCESS = """
+import json, sys
+import arviz_stats, xarray
+
+summary = arviz_stats.summary(xarray.open_datatree(sys.argv[1]), round_to="none")
+assert "lattraj" not in sys.modules
+import lattraj
+
+matrix = lattraj.transitions(lattraj.load_fit(sys.argv[1]))
+print(json.dumps({"r_hat": summary["r_hat"].to_dict(), "draws": matrix["draws"].values.tolist()}))
+"""
+
+
+@pytest.fixture(scope="module")
+def content(tiny_fit, tmp_path_factory):
+    return tiny_fit.save(tmp_path_factory.mktemp("saved")).read_bytes()
+
+
+@pytest.fixture
+def file(content, tmp_path):
+    (tmp_path / "fit.nc").write_bytes(content)
+    return tmp_path / "fit.nc"
+
+
+def test_a_fit_comes_back_whole_and_can_be_saved_again(tiny_fit, file):
+    loaded = load_fit(load_fit(file.parent).save(file.with_name("copy.nc")))
+    assert_same_draws(loaded, tiny_fit)
+    assert (loaded.terms, loaded.limitation) == (tiny_fit.terms, None)
+    assert loaded.study.fingerprint() == tiny_fit.study.fingerprint()
+    assert loaded.convergence.message == tiny_fit.convergence.message
+    with pytest.raises(InputError, match="exists already"):
+        loaded.save(file)
+    Fit(loaded.tree, loaded.study, (), "another likelihood").save(file, overwrite=True)
+    assert load_fit(file).limitation == "another likelihood"
+
+
+def test_a_new_process_opens_it_without_lattraj_and_finds_the_same_transitions(tiny_fit, file):
+    printed = subprocess.run([sys.executable, "-c", NEW_PROCESS, file], capture_output=True, text=True, check=True)
+    found = json.loads(printed.stdout)
+    assert found["r_hat"] == pytest.approx(tiny_fit.convergence.table["r_hat"].to_dict())
+    np.testing.assert_array_equal(found["draws"], transitions(tiny_fit)["draws"])
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])
+def test_a_truncated_file_is_refused(file, content, share):
+    file.write_bytes(content[: int(share * len(content))])
+    with pytest.raises(InputError, match="truncated or damaged"):
+        load_fit(file)
+
+
+@pytest.mark.parametrize("name", ["latent/eta", "posterior/alpha"])
+def test_one_flipped_bit_in_the_draws_is_noticed(file, content, name):
+    with h5py.File(file) as opened:
+        position = opened[name].id.get_chunk_info(0).byte_offset + 40
+    file.write_bytes(content[:position] + bytes([content[position] ^ 1]) + content[position + 1 :])
+    with pytest.raises(InputError, match="damaged"):
+        load_fit(file)
+
+
+def test_a_newer_foreign_missing_or_huge_file_is_refused(file, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="more than the memory limit"):
+        patch.setenv("LATTRAJ_MEMORY_GB", "1e-6")
+        load_fit(file)
+    with h5py.File(file, "r+") as opened:
+        opened.attrs["lattraj_format"] = FORMAT + 1
+    with pytest.raises(InputError, match=f"has format {FORMAT + 1}.*upgrade"):
+        load_fit(file)
+    xr.Dataset({"temp": ("year", [1.0])}).to_netcdf(file, engine="h5netcdf")
+    with pytest.raises(InputError, match="not a fit"):
+        load_fit(file)
+    with pytest.raises(InputError, match="no fit at"):
+        load_fit(file.with_name("absent"))
+
+
+def test_opening_a_fit_runs_no_code(file):
+    witness = file.with_name("ran")
+    with h5py.File(file, "r+") as opened:
+        settings = json.loads(opened["study"].attrs["settings"])
+        settings["formulas"][0] = f"I(open({str(witness)!r}, 'w').write('x') + height)"
+        opened["study"].attrs["settings"] = json.dumps(settings)
+    with pytest.raises(InputError, match="formula"):
+        load_fit(file)
+    assert not witness.exists()
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_fit_saved_in_each_format_still_gives_its_transitions(version):
+    saved = load_fit(SAVED / f"format_{version}.nc")
+    expected = pd.read_csv(SAVED / f"format_{version}.csv", index_col=["from", "to"])
+    found = transitions(saved, expected=True)[list(expected)].to_dataframe(["from", "to"])
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-9)
+    assert saved.tree.attrs["lattraj_format"] == version
+    assert saved.study.fingerprint() == saved.tree.attrs["study_fingerprint"]
+    assert {term.name for term in saved.terms} <= set(saved.latent)
+
+
+def test_todays_fits_have_the_layout_of_the_saved_one(tiny_fit):
+    def layout(fit):
+        return {
+            (group, name, array.dims) for group in ("posterior", "latent") for name, array in fit.tree[group].items()
+        }
+
+    assert layout(load_fit(SAVED / f"format_{FORMAT}.nc")) <= layout(tiny_fit)
