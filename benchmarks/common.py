@@ -67,7 +67,7 @@ def run_watched(command: list[str], environment: Mapping[str, str] | None = None
             with suppress(psutil.Error):
                 memory = [process.memory_full_info() for process in (child, *child.children(recursive=True))]
                 peak = max(peak, sum(getattr(each, "pss", each.uss) for each in memory))
-            time.sleep(0.5)
+            time.sleep(1.5)
         if child.returncode:
             raise subprocess.CalledProcessError(child.returncode, command)
         output.seek(0)

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from lattraj.errors import InputError
 
 if TYPE_CHECKING:
     from lattraj.study import Study
@@ -55,7 +58,14 @@ folder_options = _together(
     click.option("--overwrite", is_flag=True, help="Replace the results of an earlier run in --out."),
 )
 
-fit_options = _together(study_options, model_option, sampling_options, folder_options)
+_plot_effect_option = click.option(
+    "--plot-effect",
+    type=click.Choice(["auto", "exact", "tiled"]),
+    default="auto",
+    help="The default model's plot effect. By default exact up to 600 plots, and the tiled approximation above.",
+)
+
+fit_options = _together(study_options, model_option, _plot_effect_option, sampling_options, folder_options)
 """All the options of `fit` but --out. Take them as ``**options`` and pass them to `prepared`."""
 
 
@@ -68,6 +78,14 @@ def prepared(folder: Path, options: dict[str, Any]) -> Iterator[tuple["Study", d
     study = read_study(folder, **{name: options.pop(name) for name in ("initial", "drift", "nearest_year")})
 
     from lattraj.fitting.parallel import connect
+
+    if (method := options.pop("plot_effect")) != "auto":
+        from lattraj.model import build_model
+
+        if options["model"]:
+            raise InputError("--plot-effect is for the default model. In a model file, give plot_effect a method.")
+        options["model"] = partial(build_model, plot_method=method)
+        options["model"].__name__ = f"default, {method}"
 
     with connect(options.pop("scheduler")) as client:
         yield study, options | {"client": client}

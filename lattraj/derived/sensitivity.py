@@ -19,6 +19,7 @@ from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.fitting.identity import is_model_of
 from lattraj.fitting.result import Fit, require_eta
 from lattraj.model import build_model, load_model
+from lattraj.model.components import MOST_EXACT_SPANS
 from lattraj.study import Study
 
 Floats = NDArray[np.float64]
@@ -116,14 +117,19 @@ def _own_model(fit: Fit, model: Build | str | Path | None) -> Build:
     require_eta(fit, "The sensitivity of the transitions")
     if isinstance(model, pm.Model):
         raise InputError("To fit again, model must be a build function, a file or a name, not a finished pm.Model.")
-    build = build_model if model is None else load_model(model) if isinstance(model, str | Path) else model
-    if not is_model_of(fit, build):
-        raise InputError(
-            f"This fit was made with the model {fit.tree.attrs.get('model', '?')!r}, and "
-            f"{'the default' if model is None else 'the given'} model differs from it. "
-            "Name the fit's own model with --model, or model= in Python."
-        )
-    return build
+    builds: list[Build] = [partial(build_model, plot_method=method) for method in ("auto", "tiled")]
+    if len(fit.study.index.interval_plot) <= MOST_EXACT_SPANS:
+        builds.append(partial(build_model, plot_method="exact"))
+    if model is not None:
+        builds = [load_model(model) if isinstance(model, str | Path) else model]
+    for build in builds:
+        if is_model_of(fit, build):
+            return build
+    raise InputError(
+        f"This fit was made with the model {fit.tree.attrs.get('model', '?')!r}, and "
+        f"{'the default' if model is None else 'the given'} model differs from it. "
+        "Name the fit's own model with --model, or model= in Python."
+    )
 
 
 def _compare(

@@ -22,7 +22,7 @@ from lattraj.model.tiles import TiledNormal, tile_plots
 from lattraj.study import Design, Study
 from lattraj.study.index import Index, Ints
 
-_TILED_FROM_PLOTS, _TILED_FROM_SPANS, _MOST_EXACT_SPANS = 600, 8_000, 15_000
+_TILED_FROM_PLOTS, _TILED_FROM_SPANS, MOST_EXACT_SPANS = 600, 8_000, 15_000
 
 
 def design_matrix(name: str, design: Design) -> TensorVariable:
@@ -85,10 +85,10 @@ def plot_effect(
 def _is_tiled(name: str, method: str, n_plots: int, n_spans: int) -> bool:
     if method not in ("auto", "exact", "tiled"):
         raise InputError(f"method must be 'auto', 'exact' or 'tiled', not {method!r}.")
-    if method == "exact" and n_spans > _MOST_EXACT_SPANS:
+    if method == "exact" and n_spans > MOST_EXACT_SPANS:
         raise InputError(
             f"The exact {name} would need a dense matrix over {n_spans:,} intervals; the limit is "
-            f"{_MOST_EXACT_SPANS:,}. Use the method 'tiled'."
+            f"{MOST_EXACT_SPANS:,}. Use the method 'tiled'."
         )
     if method == "auto" and (n_plots > _TILED_FROM_PLOTS or n_spans > _TILED_FROM_SPANS):
         warnings.warn(

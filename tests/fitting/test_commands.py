@@ -38,6 +38,14 @@ def test_demo_writes_everything_beside_an_earlier_demo(tmp_path):
     assert read_study(out / "study").fingerprint() == load_fit(out).study.fingerprint()
 
 
+def test_the_plot_effect_can_be_chosen():
+    assert run("fit", "study", "--out", "out", "--plot-effect", "tiled", *SHORT).exit_code == 0
+    saved = load_fit("out")
+    assert saved.tree.attrs["model"] == "default, tiled" and "xi" in saved.latent
+    refused = run("fit", "study", "--out", "other", "--plot-effect", "tiled", "--model", "paper")
+    assert refused.exit_code == 2 and "default model" in refused.stderr
+
+
 def test_a_failing_report_leaves_the_fit_and_its_transitions(tmp_path, monkeypatch):
     monkeypatch.setattr("lattraj.report.write_report", lambda fit, path: 1 / 0)
     (tmp_path / "out").mkdir()

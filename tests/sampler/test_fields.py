@@ -95,6 +95,6 @@ def test_size_chooses_the_method_and_says_so(study, monkeypatch):
     with pytest.warns(lt.LattrajWarning, match="tiled approximation"):
         assert "TiledNormal" in str(lt.build_model(study)["xi"].owner.op)
     assert "multivariate_normal" in str(lt.build_model(study, plot_method="exact")["xi"].owner.op)
-    monkeypatch.setattr(components, "_MOST_EXACT_SPANS", 20)
+    monkeypatch.setattr(components, "MOST_EXACT_SPANS", 20)
     with pytest.raises(lt.InputError, match="Use the method 'tiled'"):
         lt.build_model(study, plot_method="exact")
