@@ -23,10 +23,10 @@ CUTS = {"plum_island": 4, "quebec_forest": 30}
 def compare(name: str, draws: int) -> dict[str, str]:
     study = load_study(name)
     study = study.subset(study.plots["plot"].iloc[np.linspace(0, len(study.plots) - 1, CUTS[name]).astype(int)])
-    ours = lt.fit(study, draws=draws, chains=2, seed=0, progressbar=False).posterior
+    ours = lt.fit(study, draws=draws // 2, chains=2, seed=0, progressbar=False).posterior
     names = [parameter for parameter in PARAMETERS if parameter in ours]
     compiled = nutpie.compile_pymc_model(lean_model(study), var_names=names)
-    tree = nutpie.sample(compiled, draws=draws, tune=500, chains=2, seed=0, progress_bar=False)
+    tree = nutpie.sample(compiled, draws=draws, tune=500, chains=2, seed=0, progress_bar=False, adaptation="draw_diag")
     both = ours[names], tree.posterior.dataset[names]
 
     def flat(values: xr.Dataset) -> np.ndarray:
@@ -48,7 +48,7 @@ def compare(name: str, draws: int) -> dict[str, str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=3000)
+    parser.add_argument("--draws", type=int, default=2000)
     draws = parser.parse_args().draws
     table = [compare(name, draws) for name in CUTS]
     print_table(table)

@@ -49,7 +49,7 @@ def ranks(task: tuple[np.ndarray, int]) -> list[dict[str, int]]:
     for n, seed in enumerate(seeds):
         truth = {name: values[n] for name, values in zip([*names, "data_logp"], truths, strict=True)}
         pm.set_data({"observed_state": truth["y"]}, model=model)
-        point, warm_up, draws = start, 6, []
+        point, warm_up, draws = start, 50 // thin, []
         step.setup_chain(np.random.default_rng(seed), warm_up, DRAWS)
         for iteration in range(warm_up + DRAWS):
             if iteration == warm_up:
@@ -78,7 +78,7 @@ def plot(counts: dict[str, np.ndarray], replicates: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--thin", type=int, default=16, help="sweeps between draws")
+    parser.add_argument("--thin", type=int, default=3, help="sweeps between draws")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler")
     options = parser.parse_args()
     client = Client(options.scheduler) if options.scheduler else None

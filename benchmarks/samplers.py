@@ -1,4 +1,4 @@
-"""Effective samples per second of each sampler, side by side: python benchmarks/samplers.py
+"""ESS per second of each sampler, side by side: python benchmarks/samplers.py
 
 Each sampler runs two chains on two cores, in a process of its own, for the same model. Every run stops at a time limit,
 and NUTS gets as long a warm-up (up to 1,000 iterations) as fits in about half of its limit. Time runs from the first
@@ -12,6 +12,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,9 @@ import lattraj as lt
 STUDIES = ("simulated", "plum_island", "quebec_forest", "simulated_25")
 SAMPLERS = ("pg", "gibbs", "pymc", "nutpie")
 CHAINS = 2
-_STEPS_IN_A_DRAW = 250
+_FEWEST_DRAWS = 20
+"""With fewer draws a chain, an estimate of ESS means nothing."""
+_STEPS_IN_A_DRAW = 400
 """Leapfrog steps to expect of NUTS here, for planning its warm-up."""
 
 Result = tuple[xr.Dataset, float, float, int]
@@ -56,7 +59,7 @@ def through_pymc(model: pm.Model, limit: float, tune: int, **options: Any) -> Re
 
 def run_step(study: lt.Study, limit: float, collapsed: bool) -> Result:
     model = lt.build_model(study)
-    step = lt.PolyaGammaGibbs(model=model, **({} if collapsed else {"collapsed": False, "sweeps": 10}))
+    step = lt.PolyaGammaGibbs(model=model, collapsed=collapsed)
     step.step(model.initial_point())
     return through_pymc(model, limit, step.default_tune_steps, step=step)
 
@@ -80,10 +83,10 @@ def plan_for(model: pm.Model, limit: float) -> int:
 
 def run_pymc(study: lt.Study, limit: float) -> Result:
     model = lean_model(study)
-    return through_pymc(model, limit, plan_for(model, limit), nuts_sampler="pymc", init="jitter+adapt_diag_grad")
+    return through_pymc(model, limit, plan_for(model, limit), nuts_sampler="pymc")
 
 
-def run_nutpie(study: lt.Study, limit: float) -> Result:
+def run_nutpie(study: lt.Study, limit: float, adaptation: str) -> Result:
     import nutpie
 
     model = lean_model(study)
@@ -91,7 +94,15 @@ def run_nutpie(study: lt.Study, limit: float) -> Result:
     start = time.time()
     draws = 30 * tune
     sampler = nutpie.sample(
-        compiled, draws=draws, tune=tune, chains=CHAINS, cores=CHAINS, seed=1, progress_bar=False, blocking=False
+        compiled,
+        draws=draws,
+        tune=tune,
+        chains=CHAINS,
+        cores=CHAINS,
+        seed=1,
+        progress_bar=False,
+        adaptation=adaptation,
+        blocking=False,
     )
     try:
         tree = sampler.wait(timeout=limit)
@@ -103,31 +114,49 @@ def run_nutpie(study: lt.Study, limit: float) -> Result:
 
 
 def run_numpyro(study: lt.Study, limit: float) -> Result:
-    """NumPyro cannot be stopped part way, so its draws are planned like its warm-up, and compiling is timed too."""
+    """NumPyro's own driver cannot be stopped part way, so each chain steps its compiled kernel in a thread."""
     import jax
-    from pymc.sampling.jax import get_jaxified_logp
+    from numpyro.infer.hmc import hmc
+    from pymc.sampling.jax import get_jaxified_graph, get_jaxified_logp
 
-    model = lean_model(study)
-    gradient, point = jax.jit(jax.value_and_grad(get_jaxified_logp(model))), list(model.initial_point().values())
-    tune, start = plan_warm_up(lambda: jax.block_until_ready(gradient(point)), limit), time.time()
-    tree = pm.sample(
-        tune,
-        tune=tune,
-        chains=CHAINS,
-        model=model,
-        nuts_sampler="numpyro",
-        var_names=kept(model),
-        random_seed=1,
-        quiet=True,
-    )
-    return tree.posterior.dataset, start, (start + time.time()) / 2, tune
+    model, rng = lean_model(study), np.random.default_rng(1)
+    density, centre = get_jaxified_logp(model), list(model.initial_point().values())
+    gradient = jax.jit(jax.value_and_grad(density))
+    tune = plan_warm_up(lambda: jax.block_until_ready(gradient(centre)), limit)
+    outputs = model.replace_rvs_by_values([model[name] for name in kept(model)])
+    record = jax.jit(get_jaxified_graph(inputs=model.value_vars, outputs=outputs))
+    begin, advance = hmc(lambda point: -density(point), algo="NUTS")
+    starts = [[value + rng.uniform(-1, 1, value.shape) for value in centre] for _ in range(CHAINS)]
+    states = [begin(point, tune, rng_key=jax.random.key(chain)) for chain, point in enumerate(starts)]
+    advance = jax.jit(advance).lower(states[0]).compile()
+    record(*centre)
+    start = time.time()
+
+    def run_chain(state: Any) -> tuple[list[Any], float]:
+        draws, tuned = [], start
+        while time.time() - start < limit:
+            state = jax.block_until_ready(advance(state))
+            if state.i > tune:
+                draws.append(record(*state.z))
+            else:
+                tuned = time.time()
+        return draws, tuned
+
+    with ThreadPoolExecutor(CHAINS) as pool:
+        chains, tuned = zip(*pool.map(run_chain, states), strict=True)
+    n, posterior = min(map(len, chains)), xr.Dataset()
+    for position, name in enumerate(kept(model) if n else []):
+        values = np.array([[draw[position] for draw in chain[:n]] for chain in chains])
+        posterior[name] = ("chain", "draw", *model.named_vars_to_dims.get(name, ())), values
+    return posterior, start, float(np.mean(tuned)), tune
 
 
 RUNS: dict[str, Callable[[lt.Study, float], Result]] = {
     "pg": lambda study, limit: run_step(study, limit, collapsed=True),
     "gibbs": lambda study, limit: run_step(study, limit, collapsed=False),
     "pymc": run_pymc,
-    "nutpie": run_nutpie,
+    "nutpie": lambda study, limit: run_nutpie(study, limit, "draw_diag"),
+    "nutpie_default": lambda study, limit: run_nutpie(study, limit, "diag"),
     "numpyro": run_numpyro,
 }
 
@@ -141,7 +170,7 @@ def measure_here(name: str, sampler: str, limit: float) -> None:
         if "Not enough samples" not in str(error):
             raise
         posterior = None
-    if posterior is None or posterior.sizes["draw"] < 4 or posterior.sizes["chain"] < CHAINS:
+    if posterior is None or posterior.sizes.get("draw", 0) < _FEWEST_DRAWS or posterior.sizes["chain"] < CHAINS:
         print(json.dumps({}))
         return
     times = {"compile": start - began, "seconds": time.time() - start, "sampling": time.time() - tuned}
@@ -150,6 +179,7 @@ def measure_here(name: str, sampler: str, limit: float) -> None:
 
 def measure(name: str, sampler: str, limit: float) -> dict[str, Any]:
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    threads["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
     printed, memory = run_watched([sys.executable, __file__, "--here", name, sampler, str(limit)], os.environ | threads)
     return json.loads(printed.splitlines()[-1]) | {"memory": memory}
 
@@ -160,7 +190,7 @@ def rows(options: argparse.Namespace) -> Iterator[dict[str, object]]:
         ours = None
         for sampler, limit in limits.items():
             found = measure(name, sampler, limit)
-            cells = [f"{limit:.0f}", "warm-up unfinished", *[""] * 8]
+            cells = [f"{limit:.0f}", f"under {_FEWEST_DRAWS} draws", *[""] * 8]
             if "ess" in found:
                 rate, converged = found["ess"] / found["seconds"], found["rhat"] <= 1.05 and found["ess"] >= 100
                 ours = rate if sampler == "pg" else ours
@@ -194,7 +224,9 @@ def rows(options: argparse.Namespace) -> Iterator[dict[str, object]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", nargs="+", default=STUDIES)
-    parser.add_argument("--samplers", nargs="+", default=SAMPLERS, choices=RUNS, help="numpyro needs `--with numpyro`")
+    parser.add_argument(
+        "--samplers", nargs="+", default=SAMPLERS, choices=RUNS, help="numpyro needs the group benchmark"
+    )
     parser.add_argument("--seconds", nargs="+", type=float, default=[600], help="one limit, or one for each sampler")
     parser.add_argument("--here", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()

@@ -69,6 +69,7 @@ class Coefficients:
         self.design = np.zeros_like(increments)
         cells.add_running_sums(self._visits, increments, self.design)
         self.by_visit = self.design[:, index.cell_bounds[:-1]]
+        self._increments, self._visit_increments = increments, increments[:, index.cell_bounds[:-1]]
         self.start_design = np.ascontiguousarray(self.design[self.at_start][:, index.site_first_cell])
         self.varies = (self.design != self.by_visit[:, index.cell_visit]).any(axis=1)
         """Whether a column differs between the sites of a plot."""
@@ -116,6 +117,16 @@ class Coefficients:
         offset = (self.value if value is None else value).ravel() - mean
         return 0.5 * (log_det - offset @ precision @ offset)
 
+    def prior_slope(self, parameters: Floats, value: Floats) -> Floats:
+        mean, precision, _ = self._prior(parameters)
+        return precision @ (mean - value.ravel())
+
+    def pull(self, by_cell: Floats, by_visit: Floats) -> Floats:
+        """The slope in the coefficients, from slopes in increments at each cell and their sums over each visit."""
+        if self.varies.any():
+            return by_cell @ self._increments.T
+        return by_visit @ self._visit_increments.T
+
     def posterior(
         self,
         parameters: Floats,
@@ -125,8 +136,10 @@ class Coefficients:
         sticks: slice = slice(None),
     ) -> Posterior:
         """Of a change in these columns, given the products (stick, column + 1, column + 1) of design and residual."""
-        mean, precision, _ = self._prior(parameters)
-        slope = precision @ (mean - (self.value if value is None else value).ravel())
+        precision, slope = (
+            self._prior(parameters)[1],
+            self.prior_slope(parameters, self.value if value is None else value),
+        )
         return plots.coefficient_posterior(
             precision, slope, products, np.ascontiguousarray(self.positions[sticks, columns])
         )

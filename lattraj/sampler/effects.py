@@ -43,6 +43,9 @@ class Effect(ABC):
         """Of the map from the model's variable to the value, up to a constant."""
         return 0.0
 
+    def replace(self, value: Floats) -> None:
+        self.value = value
+
     def rescale(self, factor: Floats) -> None:
         self.value *= factor[:, None]
 
@@ -183,6 +186,9 @@ class SubplotEffect(Effect):
 
     def log_jacobian(self, parameters: Floats) -> float:
         return len(self._free) * np.log(parameters[self.sd]).sum()
+
+    def replace(self, value: Floats) -> None:
+        self.value, self.roughness = value, None
 
     def rescale(self, factor: Floats) -> None:
         super().rescale(factor)

@@ -137,7 +137,13 @@ class ExactField(Field):
 
     def __init__(self, plot: Ints, start: Ints, end: Ints, distances: Floats, kernel: str, n_sticks: int) -> None:
         super().__init__(plot, start, end, np.arange(len(distances))[None], n_sticks)
-        self._distances, self._kernel = distances, kernel
+        self._distances, self._kernel, self.n_spans = distances, kernel, len(plot)
+
+    def covariance(self, phi: float) -> Floats:
+        """Of the sums (span, span) at unit scale, as a dense matrix."""
+        plot, start, end = self._spans
+        shared_years = np.maximum(np.minimum.outer(end, end) - np.maximum.outer(start, start), 0)
+        return self._correlation(phi).take(plot, axis=0).take(plot, axis=1) * shared_years
 
     def draw(self, stream: Stream, phi: float) -> tuple[Floats, Floats]:
         yearly = self._noise(stream) @ self._root(phi).T

@@ -66,6 +66,8 @@ class Hyper:
         self.filled = 1
         self.terms: list[Gaussian] = []
         self.walks: dict[str, Walk] = {}
+        self.tuned: dict[str, Floats] = {}
+        """What else warm-up learns. Moves change these arrays in place."""
         self.tuning = False
         self.tried = self.accepted = 0
 

@@ -19,7 +19,7 @@ from lattraj.model.graphs import Point
 from lattraj.sampler.kernels.random import Stream, new_stream, normals
 from lattraj.sampler.moves import site_level
 from lattraj.sampler.selection import automatic_share, checked_state
-from lattraj.sampler.sweep import collapsed_sweep, plain_sweep
+from lattraj.sampler.sweep import collapsed_sweep, plain_sweep, run
 
 _BLAS = ThreadpoolController()
 
@@ -44,12 +44,12 @@ class PolyaGammaGibbs(BlockedStep):
     collapsed
         If false, run the paper's plain sampler, one full conditional at a time. It is exact too, and far slower.
     sweeps
-        Sweeps for each recorded draw. A draw holds every latent value, so recording each sweep would fill memory.
+        Sweeps for each recorded draw, which holds every latent value. By default, more where a sweep does less.
     """
 
     name = "polya_gamma"
     default_blocked = True
-    default_tune_steps = 100
+    default_tune_steps = 120
     stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {
         "data_logp": (np.float64, []),
         "accept_rate": (np.float64, []),
@@ -62,7 +62,7 @@ class PolyaGammaGibbs(BlockedStep):
         vars: Sequence[Variable] | None = None,
         *,
         collapsed: bool = True,
-        sweeps: int = 2,
+        sweeps: int | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
@@ -70,7 +70,7 @@ class PolyaGammaGibbs(BlockedStep):
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
-        if sweeps < 1:
+        if sweeps is not None and sweeps < 1:
             raise InputError(f"sweeps must be at least 1, not {sweeps}.")
         asked = None if vars is None else {model.values_to_rvs[v] for v in get_value_vars_from_user_vars(vars, model)}
         try:
@@ -80,21 +80,25 @@ class PolyaGammaGibbs(BlockedStep):
                 f"The Pólya-Gamma step cannot sample this model: {error}. Use NUTS, or undo that edit."
             ) from error
         self.vars = [model.rvs_to_values[rv] for rv in self.state.division.owned]
-        self.sweeps = sweeps
         self.moves = collapsed_sweep(self.state) if collapsed else plain_sweep(self.state)
+        self.sweeps = sweeps or (1 if "hamiltonian" in dict(self.moves) else 2 if collapsed else 10)
         self._untuned = self.proposals
         self.rng, self.tune, self.steps_taken = get_random_generator(rng), True, 0
         self._data_read = False
 
     @property
     def proposals(self) -> dict[str, np.ndarray]:
-        """Each random walk's number of adaptations, followed by its shape."""
-        return {name: np.append(walk.count, walk.root) for name, walk in self.state.hyper.walks.items()}
+        """Each random walk's number of adaptations, followed by its shape; and all else that warm-up learns."""
+        hyper = self.state.hyper
+        walks = {name: np.append(walk.count, walk.root) for name, walk in hyper.walks.items()}
+        return walks | {name: values.copy() for name, values in hyper.tuned.items()}
 
     @proposals.setter
     def proposals(self, values: dict[str, np.ndarray]) -> None:
         for name, walk in self.state.hyper.walks.items():
             walk.count, walk.root = int(values[name][0]), np.array(values[name][1:]).reshape(walk.root.shape)
+        for name, tuned in self.state.hyper.tuned.items():
+            tuned[...] = values[name]
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
@@ -111,9 +115,7 @@ class PolyaGammaGibbs(BlockedStep):
             state.load(point)
             if self.tune and self.steps_taken == 0:
                 self._disperse(stream)
-            for _ in range(self.sweeps):
-                for _, move in self.moves:
-                    move(stream)
+            run(self.sweeps * self.moves, stream)
             stats = {
                 "data_logp": state.log_likelihood(),
                 "accept_rate": hyper.accepted / max(hyper.tried, 1),

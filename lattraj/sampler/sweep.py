@@ -10,6 +10,7 @@ from lattraj.sampler.effects import Effect, LocalEffect, SpatialEffect, SubplotE
 from lattraj.sampler.hyper import Walk
 from lattraj.sampler.kernels.random import Stream
 from lattraj.sampler.moves import scales, site_level
+from lattraj.sampler.moves.hamiltonian import Hamiltonian
 from lattraj.sampler.moves.paths import free_paths
 from lattraj.sampler.moves.plot_level import PlotBlock
 from lattraj.sampler.moves.sticks import CorrelatedBlock
@@ -66,11 +67,19 @@ def collapsed_sweep(state: State) -> Moves:
     singles = [c for c in range(state.hyper.size) if reach.moves(c, cheap) or not reach.moves(c, spatial)]
     centred: Moves = [("centred", partial(scales.move_centred, state, walks=reach.singles(singles)))]
 
-    # The plot-level block costs the most, so the cheaper moves get further turns.
-    whole = [*subplots, *varying, *zeta, *plots, *thresholds, *paths, *alpha, *scale, *centred]
+    # The plot-level block costs the most, so the cheaper moves get further turns, or a trajectory in their place.
+    whole = [*subplots, *varying, *zeta, *plots, *thresholds, *paths, *alpha]
     if few_sites:
-        return [*whole, *(4 * [*thresholds, *within, *scale, *centred])]
-    return [*whole, *subplots, *zeta, *thresholds, *within, *subplots, *zeta, *thresholds, *alpha]
+        return [*whole, *scale, *centred, *(4 * [*thresholds, *within, *scale, *centred])]
+    further = 2 * [*subplots, *zeta, *thresholds, *within]
+    if state.site:
+        further = [("hamiltonian", Hamiltonian(state, instead=partial(run, further)))]
+    return [*whole, *further, *scale, *centred]
+
+
+def run(moves: Moves, stream: Stream) -> None:
+    for _, move in moves:
+        move(stream)
 
 
 def plain_sweep(state: State) -> Moves:

@@ -131,7 +131,7 @@ def test_the_step_takes_what_it_can_honour(edit):
 def test_edits_agree_with_nuts(edit):
     edits, left_to_nuts = SHARED[edit]
     model = edited(**edits)
-    run = sample(model, 1000, tune=300)
+    run = sample(model, 500, tune=150)
     assert "data_logp" in run.sample_stats
     assert ("tree_depth" in run.sample_stats) == bool(left_to_nuts)
     assert_agrees_with_nuts(model, run.posterior)

@@ -18,12 +18,20 @@ from lattraj.model import components
 from lattraj.sampler.effects import SubplotEffect
 from lattraj.sampler.kernels import banded
 from lattraj.sampler.kernels.random import new_stream
+from lattraj.sampler.moves import hamiltonian
 from lattraj.sampler.moves.scales import Rescale
-from lattraj.sampler.moves.site_level import draw_zeta
+from lattraj.sampler.moves.site_level import draw_thresholds, draw_zeta
 from tests.toy import HEXAGONS, ISLANDS, toy_study
 
 LIMIT = 4.7
 """Of some 3,000 z scores in this file, a correct sampler passes this once in a hundred seeds."""
+
+
+@pytest.fixture(autouse=True)
+def short_trajectories(monkeypatch):
+    monkeypatch.setattr(hamiltonian, "_STEPS", 3)
+    with np.errstate(all="ignore"):  # As in the step: a trajectory that overflows is rejected.
+        yield
 
 
 def paper_like(study, **options):
@@ -133,6 +141,8 @@ def z_scores(step, draws, sweeps=1):
     state, stream, changes = step.state, new_stream(np.random.default_rng(2)), {}
     for walk in state.hyper.walks.values():
         walk.root = 0.6 * np.eye(len(walk.root))
+    if trajectory := dict(step.moves).get("hamiltonian"):
+        trajectory.progress[:], trajectory.curvature[:] = (100, 0.3), 25 * np.eye(len(trajectory.curvature))
     for point, states in draws:
         state.set_states(states)
         state.load(point)
@@ -151,6 +161,8 @@ def z_scores(step, draws, sweeps=1):
         running = state.eta.copy()
         state.load(state.store(point))
         np.testing.assert_allclose(running, state.eta, atol=1e-7)
+    if trajectory:
+        assert np.any(changes["hamiltonian"], axis=1).mean() > 0.3, "too few trajectories are accepted to test them"
     assert np.std(changes["sweep"], axis=0).min() > 1e-3, "something never moves"
     error = {name: (np.std(change, axis=0) + 1e-9) / np.sqrt(len(draws)) for name, change in changes.items()}
     return {name: float(np.max(abs(np.mean(change, axis=0)) / error[name])) for name, change in changes.items()}
@@ -176,6 +188,20 @@ def test_plain_gibbs_is_invariant_too(simple):
     model, draws = simple
     scores = z_scores(lt.PolyaGammaGibbs(model=model, collapsed=False), draws)
     assert max(scores.values()) < LIMIT, scores
+
+
+def test_hamiltonian_forces_are_the_slopes_of_its_density():
+    model = elaborate(ragged())
+    step, rng = lt.PolyaGammaGibbs(model=model, rng=0), np.random.default_rng(0)
+    step.step(step.step(model.initial_point())[0])
+    draw_thresholds(step.state, new_stream(rng))
+    move = dict(step.moves)["hamiltonian"]
+    few, white = move._enter()
+    here = move._evaluate(few, white, exact=False, entering=True)
+    for _ in range(5):
+        a, b = 1e-6 * rng.standard_normal(len(few)), 1e-6 * rng.standard_normal(len(white))
+        up, down = (move._evaluate(few + s * a, white + s * b, exact=False).log_density for s in (1, -1))
+        assert (up - down) / 2 == pytest.approx(here.few_force @ a + here.white_force @ b, abs=1e-8)
 
 
 def test_a_missing_jacobian_is_caught(simple, monkeypatch):

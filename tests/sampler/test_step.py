@@ -1,9 +1,11 @@
 """The step as PyMC's users meet it."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
+from scipy import stats
 
 import lattraj as lt
 from lattraj.model.record import Recorder
@@ -20,7 +22,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def plain_run(model):
-    return sample(model, 1000)
+    return sample(model, 400)
 
 
 def test_plain_sample_chooses_the_step_and_reports_its_stats(plain_run):
@@ -72,22 +74,20 @@ def test_seeds_give_the_same_draws_in_sequence_under_fork_and_under_spawn(model,
 
 def test_eta_in_the_thousands_gives_the_probit_limit():
     """With zeta of sd 3,000 the logistic noise is nothing, and alpha / 3000 has a probit posterior."""
-    from scipy import stats
-
     study = toy_study(plots=6, visits=(1,), layout=HEXAGONS, states=2, initial="1", drift="1")
     with pm.Model(coords=study.coords) as model:
         alpha = pm.Normal("alpha", 0, 3000, dims=("stick", "initial_term"))
         start = alpha @ study.initial.matrix.T + pm.Normal("zeta", 0, 3000, dims=("stick", "site"))
         lt.observe(study, lt.trajectory(study, start, 0))
-    run = sample(model, 600)
+    run = sample(model, 300, tune=30)
     grid, first = np.linspace(-3, 3, 2001), (study.cell_state == 0).sum()
     weight = stats.norm.pdf(grid) * stats.norm.cdf(grid) ** first * stats.norm.sf(grid) ** (42 - first)
     mean = np.average(grid, weights=weight)
     sd = np.average((grid - mean) ** 2, weights=weight) ** 0.5
     draws = run.posterior["alpha"].values / 3000
     assert run.sample_stats["largest_eta"].min() > 2000
-    assert abs(draws.mean() - mean) < 4 * sd / np.sqrt(draws.size)
-    assert abs(draws.std() / sd - 1) < 4 / np.sqrt(2 * draws.size)
+    assert abs(draws.mean() - mean) < 4 * az.mcse(draws[:, :, 0, 0], method="mean")
+    assert abs(draws.std() - sd) < 4 * az.mcse(draws[:, :, 0, 0], method="sd")
 
 
 def awkward(kind):

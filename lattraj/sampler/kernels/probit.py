@@ -22,7 +22,7 @@ _PEAK = 1 / math.sqrt(2 * math.pi)
 
 
 @inline
-def _below(x: float) -> tuple[float, float]:
+def below(x: float) -> tuple[float, float]:
     """log Phi(x), and phi(x) / Phi(x)."""
     t = abs(x) * math.sqrt(0.5)
     s = (t - _PIVOT) / (t + _PIVOT)
@@ -41,13 +41,13 @@ def interval_terms(lower: Floats, upper: Floats, sd: float) -> tuple[float, Floa
         side = 1.0 if upper[i] > -lower[i] else -1.0
         x = (-lower[i] if side > 0 else upper[i]) / sd
         x = x if x < 40.0 else 40.0
-        value[i], hazard = _below(x)
+        value[i], hazard = below(x)
         slope[i], curvature[i] = side * hazard / sd, hazard * (hazard + x) / (sd * sd)
     for i in range(len(lower)):
         if upper[i] - lower[i] < np.inf:
             side = 1.0 if upper[i] > -lower[i] else -1.0
             near, far = min(-lower[i], upper[i]) / sd, -max(-lower[i], upper[i]) / sd
-            (log_near, near_hazard), (log_far, far_hazard) = _below(near), _below(far)
+            (log_near, near_hazard), (log_far, far_hazard) = below(near), below(far)
             kept = -math.expm1(log_far - log_near)
             near_density, far_density = near_hazard / kept, far_hazard * (1.0 - kept) / kept
             value[i], slope[i] = log_near + math.log(kept), side * (near_density - far_density) / sd

@@ -1,31 +1,19 @@
 """Given omega, with zeta integrated out: an ICAR effect, one visit at a time, and then its sd."""
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from lattraj.sampler.effects import SubplotEffect
 from lattraj.sampler.hyper import Walk
 from lattraj.sampler.kernels import banded, walks
 from lattraj.sampler.kernels.random import Stream, fill_normal
 from lattraj.sampler.kernels.simd import Floats
+from lattraj.sampler.layouts import lanes_by_rank
 from lattraj.sampler.state import State
-from lattraj.study.index import Index, Ints
 
 _TYPICAL_VARIANCE = 0.4
 """About the diagonal of pinv(R - W) for compact plots. It shapes a proposal, so the posterior does not depend on it."""
-
-
-class _Lanes(NamedTuple):
-    """The copies of one graph at one rank of visit. See kernels/banded.py."""
-
-    laplacian: Floats
-    where: Ints
-    stick: Ints
-    root_years: Floats
 
 
 class _Pass(NamedTuple):
@@ -46,9 +34,8 @@ class SubplotBlock:
         self.walks: list[Walk] = []
         index = state.index
         self._by_rank = [np.flatnonzero(index.visit_rank == rank) for rank in range(index.visit_rank.max() + 1)]
-        layouts = _layouts(index)
-        self._ranks = [0] if effect.at_start else list(range(1, len(self._by_rank)))
-        self._lanes = {rank: [self._lanes_of(*layout, rank) for layout in layouts] for rank in self._ranks}
+        self._lanes = lanes_by_rank(effect, state.n_sticks)
+        self._ranks = list(self._lanes)
         self._shift, self._a, self._h, self._white, self._zero, self._spare = np.zeros((6, *state.eta.shape))
 
     def __call__(self, stream: Stream) -> None:
@@ -98,42 +85,3 @@ class SubplotBlock:
                     log_weight += log_jacobian
             log_weight += walks.absorb(visits, chosen, *evidence, value, mean, variance)
         return _Pass(log_weight - 0.5 * roughness.sum(), roughness * sd**2)
-
-    def _lanes_of(self, laplacian: Floats, sites: Ints, rank: int) -> _Lanes:
-        index, n_sticks = self.state.index, self.state.n_sticks
-        plot = index.site_plot[sites[:, 0]]
-        reached = np.diff(index.visit_bounds)[plot] > rank
-        plot, sites = plot[reached], sites[reached]
-        visit = index.visit_bounds[plot] + rank
-        cell = sites + (index.cell_bounds[visit] - index.site_bounds[plot])[:, None]
-        where = (cell + len(index.cell_site) * np.arange(n_sticks)[:, None, None]).reshape(-1, sites.shape[1])
-        stick = np.repeat(np.arange(n_sticks), len(plot))
-        return _Lanes(laplacian, where, stick, np.tile(np.sqrt(self.effect.years[visit]), n_sticks))
-
-
-def _layouts(index: Index) -> list[tuple[Floats, Ints]]:
-    """Each distinct connected graph of two or more sites: its Laplacian's band, and its copies' sites (copy, node)."""
-    part, edges = index.site_part, np.sort(index.edges, axis=0)
-    edges = edges[:, np.lexsort((edges[1], edges[0], part[edges[0]]))]
-    members = np.split(np.argsort(part, kind="stable"), np.cumsum(np.bincount(part))[:-1])
-    links = np.split(edges, np.cumsum(np.bincount(part[edges[0]], minlength=len(members)))[:-1], axis=1)
-    copies = defaultdict(list)
-    for sites, own in zip(members, links, strict=True):
-        if own.size:
-            copies[np.searchsorted(sites, own).astype(np.int64).tobytes()].append(sites)
-    layouts = []
-    for key, copied in copies.items():
-        band, order = _narrow_band(np.frombuffer(key, dtype=np.int64).reshape(2, -1), len(copied[0]))
-        layouts.append((band, np.array(copied)[:, order]))
-    return layouts
-
-
-def _narrow_band(edges: Ints, n: int) -> tuple[Floats, Ints]:
-    graph = coo_array((np.ones(edges.shape[1]), tuple(edges)), shape=(n, n)).tocsr()
-    orders = np.arange(n), reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True)
-    order = min(orders, key=lambda order: np.ptp(np.argsort(order)[edges], axis=0).max())
-    low, high = np.sort(np.argsort(order)[edges], axis=0)
-    band = np.zeros((n, (high - low).max() + 1))
-    band[:, 0] = np.bincount(np.concatenate([low, high]))
-    band[low, high - low] = -1.0
-    return band, order
