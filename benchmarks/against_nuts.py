@@ -48,7 +48,7 @@ def compare(name: str, draws: int) -> dict[str, str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=2000)
+    parser.add_argument("--draws", type=int, default=1200)
     draws = parser.parse_args().draws
     table = [compare(name, draws) for name in CUTS]
     print_table(table)

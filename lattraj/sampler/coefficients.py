@@ -115,7 +115,7 @@ class Coefficients:
     def log_prior(self, parameters: Floats, value: Floats | None = None) -> float:
         mean, precision, log_det = self._prior(parameters)
         offset = (self.value if value is None else value).ravel() - mean
-        return 0.5 * (log_det - offset @ precision @ offset)
+        return 0.5 * float(log_det - offset @ precision @ offset)
 
     def prior_slope(self, parameters: Floats, value: Floats) -> Floats:
         mean, precision, _ = self._prior(parameters)

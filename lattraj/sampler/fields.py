@@ -44,7 +44,7 @@ class Solver:
         """Arrange rows, given plot by plot in order of time."""
         order, fronts = self._arrange(plot, start, end, previous)
         previous = np.where(previous < 0, -1, np.argsort(order)[previous])[order]
-        return Rows(order, plot[order], 1.0 * start[order], 1.0 * end[order], previous, fronts)
+        return Rows(order, plot[order], start[order].astype(float), end[order].astype(float), previous, fronts)
 
     def factor(self, rows: Rows, sd: float, phi: float, diagonal: Floats, coupling: Floats, columns: Floats) -> Factor:
         """Factor the rows' covariance plus their tridiagonal noise."""
@@ -86,7 +86,8 @@ class Field(Solver, ABC):
             np.ravel_multi_index((tile, np.searchsorted(self.years, year), member), self._shape)
             for year in (start, end)
         )
-        self._spans, self._all_rows = (plot, start, end), None
+        self._spans = plot, start, end
+        self._all_rows: Rows | None = None
         self._cache: dict[float, dict[str, Any]] = {}
 
     @abstractmethod

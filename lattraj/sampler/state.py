@@ -33,7 +33,8 @@ class State:
         self.coefficients = Coefficients(self.hyper, linear, self.index, self.n_sticks, structure.point)
         self.effects = [self._effect(addend) for addend in division.gaussian if addend not in linear]
         self.site: SiteEffect | None = self.find(SiteEffect, at_start=True)
-        self.hyper.terms = [self.coefficients, *self.effects]
+        self._terms: list[Coefficients | Effect] = [self.coefficients, *self.effects]
+        self.hyper.terms = [*self._terms]
         self.hyper.compile()
 
         self._offsets = [addend for addend in structure.addends if addend not in division.gaussian]
@@ -81,7 +82,7 @@ class State:
     def store(self, point: Point) -> dict[str, Any]:
         stored = dict(point)
         self.hyper.store(stored)
-        for term in (self.coefficients, *self.effects):
+        for term in self._terms:
             term.store(stored, self.hyper.parameters)
         return stored
 
@@ -102,8 +103,8 @@ class State:
 
     def log_density(self) -> float:
         """Of the model's value variables, up to terms that are free of the step's variables."""
-        parameters, terms = self.hyper.parameters, (self.coefficients, *self.effects)
-        priors = sum(term.log_prior(parameters) + term.log_jacobian(parameters) for term in terms)
+        parameters = self.hyper.parameters
+        priors = sum(term.log_prior(parameters) + term.log_jacobian(parameters) for term in self._terms)
         return parameters[0] + priors + self.log_likelihood()
 
     def _read_design(self, point: Point) -> None:

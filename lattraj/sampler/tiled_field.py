@@ -85,7 +85,7 @@ class TiledField(Field):
             within, explained, weights, knots = self._tiling.spatial(self._kernel, phi, vector_exp, np.linalg.solve)
             n_eras = self._eras.shape[1]
             precision, log_det = np.kron(np.linalg.inv(knots), np.eye(n_eras)), n_eras * np.linalg.slogdet(knots)[1]
-            return _Spatial(within, explained, np.ascontiguousarray(weights), knots, precision, log_det)
+            return _Spatial(within, explained, np.ascontiguousarray(weights), knots, precision.astype(float), log_det)
 
         return self._remember(phi, "spatial", compute)
 

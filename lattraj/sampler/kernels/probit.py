@@ -16,7 +16,8 @@ def _smooth_erfcx(s: Floats) -> Floats:
     return (1 + 2 * t) * erfcx(t)
 
 
-_POWERS = np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(_smooth_erfcx, 23)).tolist()
+_SERIES = np.polynomial.chebyshev.chebinterpolate(_smooth_erfcx, 23)  # type: ignore[arg-type, type-var]
+_POWERS = np.polynomial.chebyshev.cheb2poly(_SERIES).tolist()
 _LOW, _HIGH = tuple(_POWERS[:12]), tuple((_POWERS + 12 * [0.0])[12:24])  # NumPy drops trailing zeros.
 _PEAK = 1 / math.sqrt(2 * math.pi)
 

@@ -2,7 +2,7 @@
 
 With ``rest`` = eta - zeta, a site whose observations of a stick all fall on one side is given its thresholds, and zeta
 is integrated out to a normal probability. A site with both sides has a narrow room, whose walls would stop a
-trajectory. It keeps its exact likelihood instead, a bump in zeta, and zeta = centre + spread · place moves with the bump.
+trajectory. It keeps its exact likelihood, a bump in zeta, and zeta = centre + spread · place moves with the bump.
 ``torn`` lists those sites: a row has the stick, the site, its first cell, the stride to its next and its visits.
 """
 
