@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
@@ -105,8 +106,12 @@ class Hyper:
         self._n_own, self.size = len(own), sum(point[value.name].size for value in own)
         self._flat = np.zeros(first)
         output = graph_replace(output, replacements, strict=False) if replacements else output
-        self._function = pm.compile([flat], output, on_unused_input="ignore", trust_input=True)
+        self._graph = flat, output
+        self._function: Any = None
         self.load(point)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_function": None}
 
     def load(self, point: Point) -> None:
         for name, place, _ in self._places:
@@ -120,6 +125,13 @@ class Hyper:
 
     def evaluate(self, position: Floats) -> Floats:
         self._flat[: self.size] = position
+        if self._function is None:
+            # With fast math, freshly compiled code rounds differently from the same code loaded from PyTensor's cache,
+            # so one seed would give other draws in a spawned worker or a resumed fit.
+            with pytensor.config.change_flags(numba__fastmath=False):
+                flat, output = self._graph
+                self._function = pm.compile([flat], output, on_unused_input="ignore", trust_input=True)
+                self._function(self._flat)
         return self._function(self._flat).copy()
 
     def sensitivity(self) -> Floats:

@@ -142,7 +142,8 @@ def z_scores(step, draws, sweeps=1):
     for walk in state.hyper.walks.values():
         walk.root = 0.6 * np.eye(len(walk.root))
     if trajectory := dict(step.moves).get("hamiltonian"):
-        trajectory.progress[:], trajectory.curvature[:] = (100, 0.2), 25 * np.eye(len(trajectory.curvature))
+        n = len(trajectory.curvature)  # Longer positions need shorter steps to be accepted.
+        trajectory.progress[:], trajectory.curvature[:] = (100, 0.3 if n < 20 else 0.18), 25 * np.eye(n)
     for point, states in draws:
         state.set_states(states)
         state.load(point)
