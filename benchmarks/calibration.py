@@ -72,6 +72,7 @@ def plot(counts: dict[str, np.ndarray], replicates: int) -> None:
         f"Rank of the true value among {DRAWS} draws (grey: 99% range of a bar if ranks are uniform)", fontsize=10
     )
     figure.supylabel(f"Replicates, of {replicates}", fontsize=10)
+    FIGURES.mkdir(exist_ok=True)
     figure.savefig(FIGURES / "calibration.png", dpi=90)
 
 

@@ -69,6 +69,7 @@ def growth() -> Rows:
         axis.set(xlabel=label, ylim=(0, None))
     axes[0].set_ylabel("relative to the smallest")
     axes[0].legend(frameon=False)
+    FIGURES.mkdir(exist_ok=True)
     figure.savefig(FIGURES / "growth.png", dpi=90)
 
 

@@ -1,6 +1,7 @@
 """The chance that a zero-mean Gaussian lies between two bounds, with its derivatives as both bounds move."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import erfcx
@@ -16,7 +17,7 @@ def _smooth_erfcx(s: Floats) -> Floats:
     return (1 + 2 * t) * erfcx(t)
 
 
-_SERIES = np.polynomial.chebyshev.chebinterpolate(_smooth_erfcx, 23)  # type: ignore[arg-type, type-var]
+_SERIES: Any = np.polynomial.chebyshev.chebinterpolate(_smooth_erfcx, 23)  # type: ignore[arg-type, type-var]
 _POWERS = np.polynomial.chebyshev.cheb2poly(_SERIES).tolist()
 _LOW, _HIGH = tuple(_POWERS[:12]), tuple((_POWERS + 12 * [0.0])[12:24])  # NumPy drops trailing zeros.
 _PEAK = 1 / math.sqrt(2 * math.pi)
