@@ -1,6 +1,7 @@
 """The hyperparameters: one compiled function of the model's own priors, and Metropolis moves on its input."""
 
 import math
+import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Protocol
 
@@ -17,6 +18,9 @@ from lattraj.sampler.division import Division
 from lattraj.sampler.kernels.random import Stream, normals, uniform
 from lattraj.sampler.kernels.simd import Floats
 from lattraj.study.index import Ints
+
+_COMPILING = threading.Lock()
+"""PyTensor's flags are global, and the threads of a Dask worker each compile their own copy of the step."""
 
 
 class Gaussian(Protocol):
@@ -128,7 +132,7 @@ class Hyper:
         if self._function is None:
             # With fast math, freshly compiled code rounds differently from the same code loaded from PyTensor's cache,
             # so one seed would give other draws in a spawned worker or a resumed fit.
-            with pytensor.config.change_flags(numba__fastmath=False):
+            with _COMPILING, pytensor.config.change_flags(numba__fastmath=False):
                 flat, output = self._graph
                 self._function = pm.compile([flat], output, on_unused_input="ignore", trust_input=True)
                 self._function(self._flat)
