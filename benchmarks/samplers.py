@@ -13,7 +13,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -31,8 +31,15 @@ _FEWEST_DRAWS = 20
 _STEPS_IN_A_DRAW = 400
 """Leapfrog steps to expect of NUTS here, for planning its warm-up."""
 
-Result = tuple[xr.Dataset, float, float, int]
-"""The posterior, the clock at the first iteration and at the end of warm-up, and the warm-up's length."""
+
+class Result(NamedTuple):
+    posterior: xr.Dataset
+    start: float
+    tuned: float
+    """The clock at the first iteration, and at the end of warm-up."""
+    tune: int
+    iterations: int
+    """Of all chains, with warm-up."""
 
 
 def kept(model: pm.Model) -> list[str]:
@@ -45,16 +52,22 @@ def through_pymc(model: pm.Model, limit: float, tune: int, **options: Any) -> Re
     def stop_in_time(trace: Any, draw: Any) -> None:
         now = time.time()
         clock.setdefault("start", now)
+        clock["iterations"] = clock.get("iterations", 0) + 1
         if draw.tuning:
             clock["tuned"] = now
         if now - clock["start"] > limit:
             raise KeyboardInterrupt
 
     settings = {"chains": CHAINS, "cores": CHAINS, "random_seed": 1, "quiet": True, "compute_convergence_checks": False}
-    tree = pm.sample(
-        100_000, tune=tune, model=model, var_names=kept(model), callback=stop_in_time, **settings, **options
-    )
-    return tree.posterior.dataset, clock["start"], clock["tuned"], tune
+    try:
+        posterior = pm.sample(
+            100_000, tune=tune, model=model, var_names=kept(model), callback=stop_in_time, **settings, **options
+        ).posterior.dataset
+    except ValueError as error:
+        if "Not enough samples" not in str(error):
+            raise
+        posterior = xr.Dataset()
+    return Result(posterior, clock["start"], clock["tuned"], tune, int(clock["iterations"]))
 
 
 def run_step(study: lt.Study, limit: float, collapsed: bool) -> Result:
@@ -108,9 +121,11 @@ def run_nutpie(study: lt.Study, limit: float, adaptation: str) -> Result:
         tree = sampler.wait(timeout=limit)
     except TimeoutError:
         tree = sampler.abort()
-    steps = [float(tree[group]["n_steps"].sum()) for group in ("warmup_sample_stats", "sample_stats")]
+    warm, later = (np.nan_to_num(tree[group]["n_steps"].values) for group in ("warmup_sample_stats", "sample_stats"))
+    print(f"steps in each iteration: {warm[0, ::10]} then {later[0, ::10]}", file=sys.stderr)
     posterior = tree.posterior.dataset[kept(model)].dropna("draw")
-    return posterior, start, start + (time.time() - start) * steps[0] / sum(steps), tune
+    tuned = start + (time.time() - start) * float(warm.sum() / (warm.sum() + later.sum()))
+    return Result(posterior, start, tuned, tune, int(np.count_nonzero(warm) + np.count_nonzero(later)))
 
 
 def run_numpyro(study: lt.Study, limit: float) -> Result:
@@ -132,7 +147,7 @@ def run_numpyro(study: lt.Study, limit: float) -> Result:
     record(*centre)
     start = time.time()
 
-    def run_chain(state: Any) -> tuple[list[Any], float]:
+    def run_chain(state: Any) -> tuple[list[Any], float, int]:
         draws, tuned = [], start
         while time.time() - start < limit:
             state = jax.block_until_ready(advance(state))
@@ -140,23 +155,23 @@ def run_numpyro(study: lt.Study, limit: float) -> Result:
                 draws.append(record(*state.z))
             else:
                 tuned = time.time()
-        return draws, tuned
+        return draws, tuned, int(state.i)
 
     with ThreadPoolExecutor(CHAINS) as pool:
-        chains, tuned = zip(*pool.map(run_chain, states), strict=True)
+        chains, tuned, iterations = zip(*pool.map(run_chain, states), strict=True)
     n, posterior = min(map(len, chains)), xr.Dataset()
     for position, name in enumerate(kept(model) if n else []):
         values = np.array([[draw[position] for draw in chain[:n]] for chain in chains])
         posterior[name] = ("chain", "draw", *model.named_vars_to_dims.get(name, ())), values
-    return posterior, start, float(np.mean(tuned)), tune
+    return Result(posterior, start, float(np.mean(tuned)), tune, sum(iterations))
 
 
 RUNS: dict[str, Callable[[lt.Study, float], Result]] = {
     "pg": lambda study, limit: run_step(study, limit, collapsed=True),
     "gibbs": lambda study, limit: run_step(study, limit, collapsed=False),
     "pymc": run_pymc,
-    "nutpie": lambda study, limit: run_nutpie(study, limit, "draw_diag"),
-    "nutpie_default": lambda study, limit: run_nutpie(study, limit, "diag"),
+    "nutpie": lambda study, limit: run_nutpie(study, limit, "diag"),
+    "nutpie_draw_diag": lambda study, limit: run_nutpie(study, limit, "draw_diag"),
     "numpyro": run_numpyro,
 }
 
@@ -164,17 +179,12 @@ RUNS: dict[str, Callable[[lt.Study, float], Result]] = {
 def measure_here(name: str, sampler: str, limit: float) -> None:
     logging.getLogger("pymc").setLevel(logging.ERROR)
     study, began = load_study(name), time.time()
-    try:
-        posterior, start, tuned, tune = RUNS[sampler](study, limit)
-    except ValueError as error:
-        if "Not enough samples" not in str(error):
-            raise
-        posterior = None
-    if posterior is None or posterior.sizes.get("draw", 0) < _FEWEST_DRAWS or posterior.sizes["chain"] < CHAINS:
-        print(json.dumps({}))
-        return
-    times = {"compile": start - began, "seconds": time.time() - start, "sampling": time.time() - tuned}
-    print(json.dumps(diagnostics(posterior) | times | {"tune": tune, "draws": posterior.sizes["draw"]}))
+    posterior, start, tuned, tune, iterations = RUNS[sampler](study, limit)
+    found = {"compile": start - began, "seconds": time.time() - start, "sampling": time.time() - tuned}
+    found |= {"tune": tune, "draws": posterior.sizes.get("draw", 0), "iterations": iterations}
+    if found["draws"] >= _FEWEST_DRAWS and posterior.sizes["chain"] == CHAINS:
+        found |= diagnostics(posterior)
+    print(json.dumps(found))
 
 
 def measure(name: str, sampler: str, limit: float) -> dict[str, Any]:
@@ -190,35 +200,24 @@ def rows(options: argparse.Namespace) -> Iterator[dict[str, object]]:
         ours = None
         for sampler, limit in limits.items():
             found = measure(name, sampler, limit)
-            cells = [f"{limit:.0f}", f"under {_FEWEST_DRAWS} draws", *[""] * 8]
-            if "ess" in found:
-                rate, converged = found["ess"] / found["seconds"], found["rhat"] <= 1.05 and found["ess"] >= 100
-                ours = rate if sampler == "pg" else ours
-                cells = [
-                    f"{found['seconds']:.0f}",
-                    f"{found['tune']} + {found['draws']}",
-                    f"{found['ess']:.0f} ({found['slowest']})",
-                    f"{found['tail']:.0f}",
-                    f"{found['rhat']:.2f}",
-                    f"{'' if converged else '≤ '}{rate:.3g}",
-                    f"{'' if converged else '≤ '}{found['ess'] / found['sampling']:.3g}",
-                    "" if sampler == "pg" or not ours else f"{'' if converged else '≥ '}{ours / rate:.0f} ×",
-                    f"{found['compile']:.0f}",
-                    f"{found['memory']:.1f}",
-                ]
-            heads = (
-                "seconds",
-                "iterations",
-                "bulk ESS",
-                "tail ESS",
-                "R-hat",
-                "ESS/s",
-                "without warm-up",
-                "pg's lead",
-                "compile s",
-                "GB",
-            )
-            yield {"study": name, "sampler": sampler} | dict(zip(heads, cells, strict=True))
+            # With too few draws for an estimate, credit the sampler with an independent draw at every iteration.
+            rate = found.get("ess", found["iterations"]) / found["seconds"]
+            known, converged = "ess" in found, found.get("rhat", 2) <= 1.05 and found["ess"] >= 100
+            ours, at_most = rate if sampler == "pg" else ours, "" if converged else "≤ "
+            yield {
+                "study": name,
+                "sampler": sampler,
+                "seconds": f"{found['seconds']:.0f}",
+                "iterations": f"{found['tune']} + {found['draws']}" if known else found["iterations"] // CHAINS,
+                "bulk ESS": f"{found['ess']:.0f} ({found['slowest']})" if known else "",
+                "tail ESS": f"{found['tail']:.0f}" if known else "",
+                "R-hat": f"{found['rhat']:.2f}" if known else "",
+                "ESS/s": f"{at_most}{rate:.3g}",
+                "without warm-up": f"{at_most}{found['ess'] / found['sampling']:.3g}" if known else "",
+                "pg's lead": "" if sampler == "pg" or not ours else f"{'' if converged else '≥ '}{ours / rate:.0f} ×",
+                "compile s": f"{found['compile']:.0f}",
+                "GB": f"{found['memory']:.1f}",
+            }
 
 
 if __name__ == "__main__":

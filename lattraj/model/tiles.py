@@ -48,6 +48,11 @@ class Tiling:
         inside = np.minimum(end[..., None], edges[1:]) - np.maximum(start[..., None], edges[:-1])
         return np.maximum(inside, 0) / np.sqrt(np.diff(edges))
 
+    def inducing(self) -> Ints:
+        """(tile, near knot and era): each tile's positions among the inducing values (knot, era)."""
+        n_eras = len(self.era_edges) - 1
+        return (self.near[:, :, None] * n_eras + np.arange(n_eras)).reshape(len(self.near), -1)
+
     def places(self) -> tuple[Ints, Ints]:
         """Each plot's tile and member."""
         return np.divmod(np.argsort(self.members, axis=None)[(self.members < 0).sum() :], self.members.shape[1])
@@ -111,8 +116,7 @@ class TiledNormal:
         self._member, self._start, self._end = np.zeros((3, len(counts), counts.max()), dtype=np.int64)
         for table, values in ((self._member, member), (self._start, start), (self._end, end)):
             table[self._tile, self._slot] = values
-        n_eras = len(tiling.era_edges) - 1
-        self._inducing = (tiling.near[:, :, None] * n_eras + np.arange(n_eras)).reshape(len(counts), -1)
+        self._inducing = tiling.inducing()
 
     def declare(self, name: str, sigma: TensorVariable, phi: TensorVariable, dims: tuple[str, str]) -> TensorVariable:
         template = np.zeros((self._n_sticks, len(self._tile)))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +88,6 @@ class Field(Solver, ABC):
             for year in (start, end)
         )
         self._spans = plot, start, end
-        self._all_rows: Rows | None = None
         self._cache: dict[float, dict[str, Any]] = {}
 
     @abstractmethod
@@ -104,15 +104,23 @@ class Field(Solver, ABC):
 
     def quadratic(self, value: Floats, phi: Floats) -> tuple[float, Floats]:
         """For the covariance C at unit scale: log det C summed over the sticks, and each stick's value' C⁻¹ value."""
-        none = np.zeros(value.shape[1])
-        rows = self._all_rows = self._all_rows or self.rows(*self._spans, np.full(len(none), -1))
         log_det, squares = 0.0, np.empty(len(value))
         for shared in np.unique(phi):
             sticks = phi == shared
-            factor = self.factor(rows, 1.0, shared, none, none, np.ascontiguousarray(value[sticks].T[rows.order]))
+            factor = self.unit_factor(shared, value[sticks])
             log_det += sticks.sum() * factor.log_det
             squares[sticks] = factor.products.diagonal()
         return log_det, squares
+
+    @cached_property
+    def all_rows(self) -> Rows:
+        return self.rows(*self._spans, np.full(len(self._spans[0]), -1))
+
+    def unit_factor(self, phi: float, values: Floats | None = None) -> Factor:
+        """Of all the sums at unit scale, with no noise. Any values (stick, span) are its columns."""
+        rows, none = self.all_rows, np.zeros(len(self._spans[0]))
+        columns = np.zeros((len(none), 0)) if values is None else np.ascontiguousarray(values.T[rows.order])
+        return self.factor(rows, 1.0, phi, none, none, columns)
 
     def _noise(self, stream: Stream) -> Floats:
         return np.sqrt(self.lengths)[:, None] * normals(stream, *self._shape)

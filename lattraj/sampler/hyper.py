@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from scipy.linalg import rq
 
 from lattraj.model.graphs import Point, parents
 from lattraj.sampler.division import Division
@@ -36,6 +37,7 @@ class Walk:
 
     Warm-up learns their shape by robust adaptive Metropolis (Vihola 2012). After it, steps go along each learnt axis in
     turn and keep their heading until one is rejected (Gustafson 1998), which diffuses faster than a random walk.
+    The axis j moves the directions up to j.
     """
 
     _ACCEPTANCE = 0.42
@@ -50,11 +52,19 @@ class Walk:
         axis = normals(stream, len(self.root))
         return axis / math.sqrt(axis @ axis)
 
+    def leap(self, stream: Stream) -> "Walk":
+        """A walk to use once, with steps some times longer and a random heading."""
+        walk = Walk(self.directions)
+        walk.root = self.root * 6 * normals(stream, 1)
+        return walk
+
     def adapt(self, axis: Floats, acceptance: float) -> None:
         self.count += 1
         rate = min(1.0, 3 * len(self.root) * self.count**-0.6)
         stretch = math.sqrt(1 + rate * (acceptance - self._ACCEPTANCE)) - 1
         self.root = self.root + stretch * np.outer(self.root @ axis, axis)
+        if len(axis) > 1:
+            self.root = rq(self.root, mode="r")
 
 
 class Hyper:
@@ -162,12 +172,14 @@ class Hyper:
     def changes(self, slot: slice, proposed: Floats) -> bool:
         return proposed[slot].tobytes() != self.parameters[slot].tobytes()
 
-    def metropolis(self, stream: Stream, walk: Walk, log_ratio: Callable[[Floats, Floats], float]) -> Iterator[None]:
-        """One step for each axis of the walk; yields whenever one is accepted.
+    def metropolis(
+        self, stream: Stream, walk: Walk, log_ratio: Callable[[Floats, Floats], float], axes: list[int] | None = None
+    ) -> Iterator[None]:
+        """One step for each axis of the walk, or for those listed; yields whenever one is accepted.
 
         ``log_ratio`` takes the proposed parameters and the step as a multiple of each direction. NaN rejects.
         """
-        for j in range(len(walk.root)):
+        for j in axes or range(len(walk.root)):
             axis = walk.random_axis(stream) if self.tuning else None
             step = (walk.root[:, j] if axis is None else walk.root @ axis) * (0.6 + 0.8 * uniform(stream))
             position = self.position + walk.directions @ step

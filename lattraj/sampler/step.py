@@ -81,7 +81,7 @@ class PolyaGammaGibbs(BlockedStep):
             ) from error
         self.vars = [model.rvs_to_values[rv] for rv in self.state.division.owned]
         self.moves = collapsed_sweep(self.state) if collapsed else plain_sweep(self.state)
-        self.sweeps = sweeps or (1 if "hamiltonian" in dict(self.moves) else 2 if collapsed else 10)
+        self.sweeps = sweeps or (1 if {"hamiltonian", "utilities"} & set(dict(self.moves)) else 2 if collapsed else 10)
         self._untuned = self.proposals
         self.rng, self.tune, self.steps_taken = get_random_generator(rng), True, 0
         self._data_read = False

@@ -1,21 +1,25 @@
 """Which moves a sweep makes, and in what order. docs/algorithm.md says why."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from lattraj.sampler.effects import Effect, LocalEffect, SpatialEffect, SubplotEffect
+from lattraj.sampler.fields import ExactField
 from lattraj.sampler.hyper import Walk
 from lattraj.sampler.kernels.random import Stream
 from lattraj.sampler.moves import scales, site_level
+from lattraj.sampler.moves.carrying import CarryField
 from lattraj.sampler.moves.hamiltonian import Hamiltonian
 from lattraj.sampler.moves.paths import free_paths
 from lattraj.sampler.moves.plot_level import PlotBlock
 from lattraj.sampler.moves.sticks import CorrelatedBlock
 from lattraj.sampler.moves.subplot_level import SubplotBlock
+from lattraj.sampler.moves.utilities import UtilityBlock
 from lattraj.sampler.state import State
+from lattraj.sampler.tiled_field import TiledField
 
 Move = Callable[[Stream], None]
 Moves = list[tuple[str, Move]]
@@ -54,6 +58,10 @@ def collapsed_sweep(state: State) -> Moves:
     thresholds: Moves = [("thresholds", partial(site_level.draw_thresholds, state))]
     few_sites = state.index.plot_size.mean() < _FEW_SITES
     paths: Moves = [("free_paths", partial(free_paths, state))] if few_sites and (block.spatial or block.local) else []
+    if few_sites and block.spatial and isinstance(block.spatial.field, ExactField):
+        carry = CarryField(state, block.spatial, reach.carrying(block.spatial))
+        block.outdone = carry.outdoes
+        paths += [("carry_field", carry)] if carry.walks else []
     walk = reach.scaling("within")
     within: Moves = [("scale_within", scales.RescaleWithinThresholds(state, walk, with_coefficients=False))]
     alpha: Moves = [("scale_and_alpha", scales.RescaleWithinThresholds(state, walk, with_coefficients=True))]
@@ -69,6 +77,11 @@ def collapsed_sweep(state: State) -> Moves:
 
     # The plot-level block costs the most, so the cheaper moves get further turns, or a trajectory in their place.
     whole = [*subplots, *varying, *zeta, *plots, *thresholds, *paths, *alpha]
+    if block.spatial and isinstance(block.spatial.field, TiledField) and state.index.plot_size.max() == 1:
+        walk = reach.scaling("utilities", also=[block.spatial, independent])
+        utilities: Moves = [("utilities", UtilityBlock(state, PlotBlock(state, memory=_MEMORY), walk))]
+        others: Moves = [*subplots, *plots[:-1]] if plots[:-1] else []
+        return [*others, *utilities, *thresholds, *alpha, *scale, *centred]
     if few_sites:
         return [*whole, *scale, *centred, *(4 * [*thresholds, *within, *scale, *centred])]
     further = 2 * [*subplots, *zeta, *thresholds, *within]
@@ -106,7 +119,7 @@ class _Reach:
         self._state, self._hyper = state, state.hyper
         self._slopes = state.hyper.sensitivity()
 
-    def moves(self, coordinate: int, terms: list) -> bool:
+    def moves(self, coordinate: int, terms: Sequence) -> bool:
         return any(self._slopes[term.slot, coordinate].any() for term in terms if term)
 
     def singles(self, coordinates: list[int]) -> list[Walk]:
@@ -121,7 +134,14 @@ class _Reach:
                 groups[tuple(rows.reshape(-1, self._state.n_sticks).any(axis=0)) if by_stick else ()].append(c)
         return [self._hyper.walk(f"{name}_{n}", group, size=0.3) for n, group in enumerate(groups.values())]
 
-    def scaling(self, name: str) -> Walk:
+    def carrying(self, effect: SpatialEffect) -> list[Walk]:
+        """A walk for each coordinate that sets a spatial effect, and not the site effect."""
+        chosen = [
+            c for c in range(self._hyper.size) if self.moves(c, [effect]) and not self.moves(c, [self._state.site])
+        ]
+        return [self._hyper.walk(f"carry_{c}", [c], size=0.3) for c in chosen]
+
+    def scaling(self, name: str, also: Sequence[Effect | None] = ()) -> Walk:
         """The direction that comes closest to raising the log sd of every effect by one, and nothing else of theirs."""
         wanted, weight = np.zeros((2, len(self._slopes)))
         for effect in self._state.effects:
@@ -130,5 +150,6 @@ class _Reach:
         for spread in self._state.coefficients.spreads():
             wanted[spread], weight[spread] = 1.0, 1e-6
         direction = np.linalg.lstsq(self._slopes * weight[:, None], wanted * weight, rcond=1e-9)[0].round(3)
-        self._hyper.walks[name] = Walk(direction[:, None], size=0.05)
+        own = [c for c in range(self._hyper.size) if self.moves(c, also) and not self.moves(c, [self._state.site])]
+        self._hyper.walks[name] = Walk(np.column_stack([direction, np.eye(len(direction))[:, own]]), size=0.05)
         return self._hyper.walks[name]

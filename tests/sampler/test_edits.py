@@ -131,7 +131,7 @@ def test_the_step_takes_what_it_can_honour(edit):
 def test_edits_agree_with_nuts(edit):
     edits, left_to_nuts = SHARED[edit]
     model = edited(**edits)
-    run = sample(model, 500, tune=150)
+    run = sample(model, 1500 if "sigma_xi" in left_to_nuts else 500, tune=150)  # Given xi, NUTS moves its sd slowly.
     assert "data_logp" in run.sample_stats
     assert ("tree_depth" in run.sample_stats) == bool(left_to_nuts)
     assert_agrees_with_nuts(model, run.posterior)

@@ -21,6 +21,7 @@ from lattraj.sampler.kernels.random import new_stream
 from lattraj.sampler.moves import hamiltonian
 from lattraj.sampler.moves.scales import Rescale
 from lattraj.sampler.moves.site_level import draw_thresholds, draw_zeta
+from lattraj.sampler.moves.utilities import UtilityBlock
 from tests.toy import HEXAGONS, ISLANDS, toy_study
 
 LIMIT = 4.7
@@ -80,6 +81,23 @@ def elaborate(study):
     return model
 
 
+def by_stick(study):
+    """Terms that the utilities integrate out, with settings for each stick, and one that they leave in eta."""
+    with pm.Model(coords=study.coords) as model:
+        sigma_zeta = pm.LogNormal("sigma_zeta", 0.7, 0.5)
+        alpha = pm.Normal("alpha", 0, sigma_zeta, dims=("stick", "initial_term"))
+        start = (
+            alpha @ lt.design_matrix("H", study.initial).T
+            + pm.Normal("zeta", 0, sigma_zeta, dims=("stick", "site"))
+            + lt.plot_effect("start_plot", study, pm.Gamma("sigma_plot", 4, 3), 20.0, part="start")
+        )
+        phi = pm.Uniform("phi", 0, 60, dims="stick")
+        change = lt.plot_effect("xi", study, pm.LogNormal("sigma_xi", 0, 0.5), phi, method="tiled")
+        change += lt.local_effect("nu", study, pm.Gamma("sigma_nu", 4, 4))
+        lt.observe(study, lt.trajectory(study, start, change) + 0.3)
+    return model
+
+
 def bare(study):
     """No site effect and no spatial one."""
     with pm.Model(coords=study.coords) as model:
@@ -103,6 +121,8 @@ CASES = {
     "no subplots": lambda: paper_like(toy_study(plots=9, visits=(5, 2, 4))),
     "elaborate": lambda: elaborate(ragged()),
     "tiled": lambda: paper_like(toy_study(plots=14, visits=(3, 2, 4)), method="tiled"),
+    "tiled, with subplots": lambda: paper_like(toy_study(plots=10, layout=[(0, 0), (0, 1)]), method="tiled"),
+    "tiled, stick by stick": lambda: by_stick(toy_study(plots=11, visits=(4, 1, 3), missing=0.15)),
     "bare": lambda: bare(ragged()),
 }
 
@@ -209,6 +229,17 @@ def test_a_missing_jacobian_is_caught(simple, monkeypatch):
     model, draws = simple
     monkeypatch.setattr(Rescale, "_log_jacobian", lambda self, step: 0.0)
     assert z_scores(lt.PolyaGammaGibbs(model=model), draws[:400])["scale"] > LIMIT
+
+
+def test_inducing_values_that_grow_without_their_jacobian_are_caught(monkeypatch):
+    gain = UtilityBlock._likelihood_gain
+    model = CASES["tiled"]()
+
+    def without(self, proposed):
+        return gain(self, proposed) - self._inducing.size * np.log(self._growth)
+
+    monkeypatch.setattr(UtilityBlock, "_likelihood_gain", without)
+    assert z_scores(lt.PolyaGammaGibbs(model=model), joint_draws(model, 300), sweeps=0)["utilities"] > LIMIT
 
 
 def test_centring_in_place_of_kriging_is_caught(simple, monkeypatch):

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from lattraj.sampler.kernels import small
 from lattraj.sampler.kernels.lapack import eliminate
 from lattraj.sampler.kernels.simd import Floats, summing_kernel
 from lattraj.study.index import Ints
@@ -40,20 +41,28 @@ def factor(
     for a in range(n_inducing):
         for b in range(a, n_inducing):
             inner[a, b] = precision[a, b]
-    buffer, smooth = np.empty((counts.max() + n_loadings + extra) ** 2), np.empty(counts.max())
+    buffer, smooth = np.empty(small.padded(counts.max() + n_loadings + extra) ** 2), np.empty(counts.max())
+    exact, part = np.empty(counts.max()), np.empty(counts.max())
     target = np.concatenate((where[0], n_inducing + np.arange(extra)))
     log_det, filled = 0.0, 0
     for t in range(len(counts)):
         first, n = bounds[t], counts[t]
-        size = n + n_loadings + extra
+        size = small.padded(n + n_loadings + extra)
         front = buffer[: size * size].reshape(size, size)
+        front[:] = 0.0
         members, starts, ends = (
             member[first : first + n].astype(np.uint64),
             start[first : first + n],
             end[first : first + n],
         )
         for a in range(n):
-            line, exact, part = front[a], within[t, members[a]], explained[t, members[a]]
+            line = front[a]
+            if a == 0 or members[a] != members[a - 1]:
+                for b in range(np.uint64(a), np.uint64(n)):
+                    exact[b], part[b] = (
+                        sd * sd * within[t, members[a], members[b]],
+                        sd * sd * explained[t, members[a], members[b]],
+                    )
             smooth[a:n] = 0.0
             for era in range(n_eras):
                 share, shares = eras[era, first + a], eras[era, first : first + n]
@@ -64,14 +73,13 @@ def factor(
                     line[n + j * n_eras + era] = sd * share * weights[t, members[a], j]
             for b in range(np.uint64(a), np.uint64(n)):
                 shared = max(min(ends[a], ends[b]) - max(starts[a], starts[b]), 0.0)
-                line[b] = sd * sd * (shared * exact[members[b]] - smooth[b] * part[members[b]])
+                line[b] = shared * exact[b] - smooth[b] * part[b]
             line[a] += diagonal[first + a]
             if previous[first + a] >= 0:
                 front[previous[first + a] - first, a] += coupling[first + a]
             for c in range(extra):
                 line[n + n_loadings + c] = columns[first + a, c]
-        front[n:, n:] = 0.0
-        if n and not eliminate(front, n):
+        if not small.eliminate(front, n):
             return panels, np.nan, np.eye(extra)
         for a in range(n):
             log_det += 2.0 * math.log(front[a, a])
@@ -96,9 +104,9 @@ def factor(
 
 
 @summing_kernel
-def solve(bounds: Ints, where: Ints, n_inducing: int, panels: Floats, x: Floats) -> None:
-    """Replace x by M⁻¹ x."""
-    inducing, at = np.zeros(n_inducing), 0
+def draw_inducing(bounds: Ints, where: Ints, panels: Floats, x: Floats, noise: Floats) -> None:
+    """Replace noise by its draw of the inducing values given rows x, and x by its innovations within the tiles."""
+    inducing, at, n_inducing = np.zeros(len(noise)), 0, len(noise)
     for t in range(len(where)):
         local, n = x[bounds[t] : bounds[t + 1]], bounds[t + 1] - bounds[t]
         for a in range(n):
@@ -116,10 +124,18 @@ def solve(bounds: Ints, where: Ints, n_inducing: int, panels: Floats, x: Floats)
         for b in range(np.uint64(a + 1), np.uint64(n_inducing)):
             inducing[b] -= value * inner[a, b]
     for a in range(n_inducing - 1, -1, -1):
-        value = inducing[a]
+        value = inducing[a] + noise[a]
         for b in range(np.uint64(a + 1), np.uint64(n_inducing)):
-            value -= inner[a, b] * inducing[b]
-        inducing[a] = value / inner[a, a]
+            value -= inner[a, b] * noise[b]
+        noise[a] = value / inner[a, a]
+
+
+@summing_kernel
+def solve(bounds: Ints, where: Ints, n_inducing: int, panels: Floats, x: Floats) -> None:
+    """Replace x by M⁻¹ x."""
+    inducing, counts = np.zeros(n_inducing), bounds[1:] - bounds[:-1]
+    draw_inducing(bounds, where, panels, x, inducing)
+    at = (counts * (counts + where.shape[1])).sum()
     for t in range(len(where) - 1, -1, -1):
         local, n, near = x[bounds[t] : bounds[t + 1]], bounds[t + 1] - bounds[t], inducing[where[t]]
         for a in range(n - 1, -1, -1):

@@ -3,6 +3,7 @@
 The block's hyperparameters move first, with the whole block integrated out. kernels/plots.py has the notation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,6 +76,8 @@ class PlotBlock:
         self.spatial: SpatialEffect | None = state.find(SpatialEffect, at_start=at_start)
         self.local: LocalEffect | None = state.find(LocalEffect, at_start=at_start)
         self.walks: list[Walk] = []
+        self.outdone: Callable[[list[Walk]], bool] | None = None
+        """After warm-up, the walks rest if this finds that another move does their work better."""
         self._solver = self.spatial.field if self.spatial else Solver()
         # The start is treated as a change from an unobserved zero, read once for each plot.
         plot = np.arange(state.index.n_plots)
@@ -85,6 +88,10 @@ class PlotBlock:
         self._sign: Floats | None = None
 
     def __call__(self, stream: Stream) -> None:
+        self.given(stream, *readings(self.state))
+
+    def given(self, stream: Stream, weight: Floats, shift: Floats) -> None:
+        """Draw the block given any Gaussian readings of the levels, in the form that `readings` returns."""
         state, hyper, coefficients = self.state, self.state.hyper, self.state.coefficients
         means = PlotMeans(state, self._collapse)
         self._columns = np.flatnonzero(
@@ -94,8 +101,7 @@ class PlotBlock:
         shared = self._shared_local(stream)
         changes = sum(effect.value for effect in (self.spatial, self.local) if effect) - shared
         before = self._levels(np.asarray(changes), means.value)
-        self._weight, self._reading = readings(state)
-        self._reading += before
+        self._weight, self._reading = weight, shift + before
         if self._at_start:
             self._pool_visits()
         if self._sign is not state.sign:
@@ -113,7 +119,8 @@ class PlotBlock:
             trial = self._solve(proposed, means, solved)
             return hyper.prior_gain(proposed, (self.spatial, self.local, means.site)) + trial[2] - evidence
 
-        for walk in self.walks:
+        resting = not hyper.tuning and self.outdone and self.outdone(self.walks)
+        for walk in [] if resting else self.walks:
             for _ in hyper.metropolis(stream, walk, log_ratio):
                 solved, posterior, evidence = trial
 

@@ -25,6 +25,7 @@ class Rescale:
 
     def __init__(self, state: State, walk: Walk) -> None:
         self.state, self._walk = state, walk
+        self._integrated: list[Effect] = []
 
     def __call__(self, stream: Stream) -> None:
         for _ in self.state.hyper.metropolis(stream, self._walk, self._log_ratio):
@@ -41,7 +42,7 @@ class Rescale:
         for effect in state.effects:
             self._factors[effect] = proposed[effect.sd] / hyper.parameters[effect.sd]
             unscaled[effect.sd] = hyper.parameters[effect.sd]
-        gain += hyper.prior_gain(unscaled, (coefficients,))
+        gain += hyper.prior_gain(unscaled, (coefficients, *self._integrated))
 
         # The proposed eta is self._common * self._eta. Where all terms grow alike, it need not be formed.
         self._common, self._eta = self._growth, state.eta
@@ -50,12 +51,12 @@ class Rescale:
             coefficients.add_to(self._eta, (self._growth - 1) * coefficients.value)
             for effect, factor in self._factors.items():
                 effect.add_to(self._eta, effect.value * (factor - 1)[:, None])
-        return gain + self._likelihood_gain()
+        return gain + self._likelihood_gain(proposed)
 
     def _log_jacobian(self, step: float) -> float:
         return step * self.state.coefficients.value.size
 
-    def _likelihood_gain(self) -> float:
+    def _likelihood_gain(self, proposed: Floats) -> float:
         state = self.state
         old = state.margins(state.eta)
         new = old if self._eta is state.eta else state.margins(self._eta)
@@ -87,7 +88,7 @@ class RescaleWithinThresholds(Rescale):
             move_start_coefficients(state, stream, self._room)
         free_zeta(state, stream, self._room)
 
-    def _likelihood_gain(self) -> float:
+    def _likelihood_gain(self, proposed: Floats) -> float:
         state, site = self.state, self.state.site
         assert site is not None
         self._new_room = sites.site_room(state.visits, state.sign, state.threshold, self._eta, self._common)
