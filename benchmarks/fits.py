@@ -11,6 +11,10 @@ from common import REAL, SIMULATED, diagnostics, print_table, run_watched
 import lattraj as lt
 
 
+def cpu_seconds() -> float:
+    return os.times().children_user + os.times().children_system
+
+
 def fit(name: str, out: Path) -> dict[str, str]:
     if name in SIMULATED:
         arguments = [str(out / "studies" / name)]
@@ -29,7 +33,7 @@ def fit(name: str, out: Path) -> dict[str, str]:
         "--seed=0",
         "--overwrite",
     ]
-    start = time.time()
+    start, busy = time.time(), cpu_seconds()
     printed, memory = run_watched(command)
     seconds = time.time() - start
     (out / f"{name}.txt").write_text(printed)
@@ -38,6 +42,7 @@ def fit(name: str, out: Path) -> dict[str, str]:
     return {
         "study": name,
         "seconds": f"{seconds:.0f}",
+        "CPU seconds": f"{cpu_seconds() - busy:.0f}",
         "draws": f"{posterior.sizes['chain']} × {posterior.sizes['draw']}",
         "R-hat": f"{found['rhat']:.3f}",
         "bulk ESS": f"{found['ess']:.0f} ({found['slowest']})",

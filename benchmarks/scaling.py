@@ -1,19 +1,23 @@
-"""The growth of a sweep's cost, and the tiled plot effect's accuracy: python benchmarks/scaling.py [PART ...]"""
+"""The cost of a sweep, and the tiled plot effect's accuracy: python benchmarks/scaling.py [PART ...]"""
 
 import argparse
 import time
 import tracemalloc
 from collections.abc import Iterator
+from functools import partial
 
 import cloudpickle
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 from common import FIGURES, diagnostics, load_study, print_table
 
 import lattraj as lt
 from lattraj.model.components import spans
 from lattraj.model.kernels import NUGGET, correlation
 from lattraj.model.tiles import tile_plots
+from lattraj.sampler.kernels.random import Stream
+from lattraj.sampler.sweep import Move
 from lattraj.sampler.tiled_field import TiledField
 
 Rows = Iterator[dict[str, object]]
@@ -73,6 +77,29 @@ def growth() -> Rows:
     figure.savefig(FIGURES / "growth.png", dpi=90)
 
 
+def overhead() -> Rows:
+    """The share of one chain's time in `pm.sample` that is spent outside the moves of the sweep."""
+    for name in ("simulated", "simulated_25"):
+        model, inside, clock = lt.build_model(load_study(name)), [], []
+        step = lt.PolyaGammaGibbs(model=model)
+        step.moves = [(label, partial(timed, move, inside)) for label, move in step.moves]
+
+        def note(inside: list[float] = inside, clock: list[tuple[float, float]] = clock, **_: object) -> None:
+            clock.append((time.perf_counter(), sum(inside)))
+
+        pm.sample(
+            60, tune=40, chains=1, step=step, model=model, callback=note, quiet=True, compute_convergence_checks=False
+        )
+        whole, moves = np.subtract(clock[-1], clock[40])
+        yield {"study": name, "ms a draw": f"{1e3 * whole / 59:.0f}", "outside the moves": f"{1 - moves / whole:.0%}"}
+
+
+def timed(move: Move, seconds: list[float], stream: Stream) -> None:
+    start = time.perf_counter()
+    move(stream)
+    seconds.append(time.perf_counter() - start)
+
+
 def approximations() -> Rows:
     """Kullback-Leibler divergence from the exact plot effect on the 400 Québec plots, for each interval."""
     study = load_study("quebec_forest")
@@ -120,7 +147,7 @@ def compare(exact: lt.Fit, tiled: lt.Fit) -> dict[str, object]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, approximations, accuracy)}
+    parts = {part.__name__: part for part in (growth, overhead, approximations, accuracy)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     for name in parser.parse_args().parts:

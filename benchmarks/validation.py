@@ -5,30 +5,31 @@ out the last visit again, or folds of plots where only one interval is left. It 
 models with the best formulas, then orders of the states, and keeps the lowest log score. The default model with plain
 formulas is scored on the last visit too, for reference. The tables are printed as Markdown.
 
-The real studies are taken from the folder that --data or LATTRAJ_DATA names. Run it again to go on after a break.
+Run it again to go on after a break.
 """
 
 import argparse
-import os
 import sys
-import warnings
 import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from common import REAL, load_study, print_table
 
 import lattraj as lt
 from lattraj.derived.holdout import consecutive_counts, split
 
-_TERRAIN, _CLIMATE = "elevation + slope", "temp + cmi + drainage"
-_WARMING, _SITE = "diff(temp) + diff(cmi)", "scale(temp_first) + scale(cmi_first) + scale(drainage)"
+_TERRAIN, (_CLIMATE, _WARMING) = REAL["plum_island"]["initial"], REAL["quebec_forest"].values()
+_BUILT = "I(dist_built_1985 > 0) + log1p(dist_built_1985)"
+_SITE = "scale(temp_first) + scale(cmi_first) + scale(drainage)"
 FORMULAS = {
     "plum_island": [
         (_TERRAIN, "1"),
         (_TERRAIN, "scale(elevation) + scale(slope)"),
         (_TERRAIN, "scale(elevation) + scale(slope) + scale(log1p(dist_built_1985))"),
+        (f"{_TERRAIN} + {_BUILT}", "1"),
     ],
     "quebec_forest": [
         (_CLIMATE, _WARMING),
@@ -37,6 +38,14 @@ FORMULAS = {
     ],
 }
 """Pairs of initial and drift formulas. The first is the plain one."""
+_SCORES = {
+    "Log score": "log_score",
+    "Brier": "brier_score",
+    "Calibration error": "calibration_error",
+    "Figure of merit": "figure_of_merit",
+}
+
+Row = dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -51,8 +60,9 @@ class Candidate:
         folder = out / f"{self.model}-{zlib.crc32(repr([self, options['draws'], options['chains']]).encode()):08x}"
         return lt.validate(study, model=self.model, out=folder, resume=True, progressbar=False, **options)
 
-    def cells(self) -> list[str]:
-        return [self.model, f"`{self.initial}`", f"`{self.drift}`", ", ".join(self.states)]
+    def cells(self) -> Row:
+        formulas = {"Initial": f"`{self.initial}`", "Drift": f"`{self.drift}`"}
+        return {"Model": self.model, **formulas, "States": ", ".join(self.states)}
 
 
 def state_orders(training: lt.Study) -> list[tuple[str, ...]]:
@@ -65,7 +75,7 @@ def state_orders(training: lt.Study) -> list[tuple[str, ...]]:
 
 def choose(
     training: lt.Study, formulas: list[tuple[str, str]], models: list[str], out: Path, **options: Any
-) -> tuple[Candidate, list[list[str]]]:
+) -> tuple[Candidate, list[Row]]:
     """The best candidate, and a table row for each one tried."""
     scores: dict[Candidate, float] = {}
     rows = []
@@ -81,8 +91,8 @@ def choose(
             else:
                 scores[candidate], markov = result.scores["log_score"][["lattraj", "markov"]]
                 figures = [f"{scores[candidate]:.4f}", f"{markov:.4f}", "yes" if result.converged else "no"]
-            rows.append(candidate.cells() + figures)
-            print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+            rows.append(candidate.cells() | dict(zip(("Log score", "Markov", "Converged"), figures, strict=True)))
+            print(*rows[-1].values(), sep=" | ", file=sys.stderr, flush=True)
         return min(scores, key=scores.__getitem__)
 
     best = best_after([Candidate("default", *pair, training.states) for pair in formulas])
@@ -90,68 +100,53 @@ def choose(
     return best_after([replace(best, states=order) for order in state_orders(training)]), rows
 
 
-def score_rows(label: str, result: lt.Validation, models: list[str]) -> list[list[str]]:
+def score_rows(label: str, result: lt.Validation, models: list[str]) -> list[Row]:
     markov = result.scores["log_score"]["markov"]
     return [
-        [
-            label if model == "lattraj" else model,
-            *(f"{row[name]:.4f}" for name in ("log_score", "brier_score", "calibration_error", "figure_of_merit")),
-            f"{100 * row['gain_over_markov'] / markov:+.1f}% ± {100 * row['gain_se'] / markov:.1f}",
-            ("yes" if result.converged else "no") if model == "lattraj" else "",
-        ]
+        {
+            "Forecaster": label if model == "lattraj" else model,
+            **{head: f"{row[name]:.4f}" for head, name in _SCORES.items()},
+            "Gain ± s.e.": f"{100 * row['gain_over_markov'] / markov:+.1f}% ± {100 * row['gain_se'] / markov:.1f}",
+            "Converged": ("yes" if result.converged else "no") if model == "lattraj" else "",
+        }
         for model, row in result.scores.loc[models].iterrows()
     ]
-
-
-def print_table(title: str, header: list[str], rows: list[list[str]]) -> None:
-    print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(row)} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("studies", nargs="*", default=list(FORMULAS), help=f"by default {' and '.join(FORMULAS)}")
-    parser.add_argument("--data", type=Path, default=os.environ.get("LATTRAJ_DATA"), help="the folder of studies")
     parser.add_argument("--out", type=Path, required=True, help="a folder for the fits")
     parser.add_argument("--models", nargs="*", default=lt.model_names(), help="by default, all the shipped ones")
     parser.add_argument("--folds", type=int, default=2, help="of the choice, where it holds out plots")
     parser.add_argument("--choice-draws", type=int, default=400, help="draws of the one chain of each candidate's fit")
     parser.add_argument("--draws", type=int, help="draws a chain of the final fits; by default, until converged")
+    parser.add_argument("--chains", type=int, default=4, help="of the final fits")
     parser.add_argument("--tune", type=int)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--choose-only", action="store_true", help="stop before the last visit is looked at")
     args = parser.parse_args()
-    if args.data is None or set(args.studies) - set(FORMULAS):
-        parser.error(f"give --data or set LATTRAJ_DATA, and name studies among {', '.join(FORMULAS)}")
-    warnings.simplefilter("ignore", lt.LattrajWarning)
+    if set(args.studies) - set(FORMULAS):
+        parser.error(f"name studies among {', '.join(FORMULAS)}")
 
-    described, shared = ["Model", "Initial", "Drift", "States"], {"seed": args.seed, "tune": args.tune}
+    shared = {"seed": args.seed, "tune": args.tune}
     for name in args.studies:
-        study, out = lt.read_study(args.data / name), args.out / name
+        study, out = load_study(name), args.out / name
         training = split(study, "last", 2)[0].training
         short = {"folds": args.folds, "draws": args.choice_draws, "chains": 1}
         chosen, rows = choose(training, FORMULAS[name], args.models, out / "choice", **short, **shared)
-        print_table(f"{name}, without the last visit:", [*described, "Log score", "Markov", "Converged"], rows)
-        print(f"\nChosen: {'; '.join(chosen.cells())}")
+        print(f"\n{name}, without the last visit:\n")
+        print_table(rows)
+        print(f"\nChosen: {'; '.join(chosen.cells().values())}")
         if args.choose_only:
             continue
-        full = {"holdout": "last", "draws": args.draws, "chains": 4} | shared
+        full = {"holdout": "last", "draws": args.draws, "chains": args.chains} | shared
         plain = Candidate("default", *FORMULAS[name][0], study.states)
-        rows = score_rows("chosen", chosen.validate(study, out / "final", **full), ["lattraj"])
-        rows += score_rows(
-            "default", plain.validate(study, out / "final", **full), ["lattraj", "markov", "persistence"]
+        print(f"\n{name}, the last visit:\n")
+        print_table(
+            score_rows("chosen", chosen.validate(study, out / "final", **full), ["lattraj"])
+            + score_rows("default", plain.validate(study, out / "final", **full), ["lattraj", "markov", "persistence"])
         )
-        header = [
-            "Forecaster",
-            "Log score",
-            "Brier",
-            "Calibration error",
-            "Figure of merit",
-            "Gain ± s.e.",
-            "Converged",
-        ]
-        print_table(f"{name}, the last visit:", header, rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The plot-level block of a tiled study without subplots, given the utilities of kernels/utilities.py.
 
-With thousands of plots, omega pins the scale and the range about ten times more tightly than the data do, along a ridge
+With thousands of plots, omega pins the scale and the range some ten times more tightly than the data do, along a ridge
 on which logistic noise stands in for a short range. Here they move with the utilities' quantiles held fixed instead.
 """
 
