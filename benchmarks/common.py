@@ -45,6 +45,13 @@ def load_study(name: str) -> lt.Study:
     return lt.read_study(Path(os.environ["LATTRAJ_DATA"]) / name, **REAL[name])
 
 
+def default_fit(name: str, out: Path | None) -> lt.Fit:
+    """The fit that fits.py left in this folder, or else a new one."""
+    if out and (out / name / "fit.nc").exists():
+        return lt.load_fit(out / name)
+    return lt.fit(load_study(name), seed=0, progressbar=False)
+
+
 def diagnostics(posterior: xr.Dataset) -> dict[str, Any]:
     """The worst bulk ESS, tail ESS and R-hat over the model's parameters."""
     table = az.summary(

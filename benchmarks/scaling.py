@@ -5,12 +5,13 @@ import time
 import tracemalloc
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import cloudpickle
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from common import FIGURES, diagnostics, load_study, print_table
+from common import FIGURES, default_fit, diagnostics, load_study, print_table
 
 import lattraj as lt
 from lattraj.model.components import spans
@@ -123,22 +124,15 @@ def approximations() -> Rows:
         yield row
 
 
-def accuracy() -> Rows:
+def accuracy(fits: Path | None) -> Rows:
     """Fits of the 400 Québec plots with the exact and the tiled effect."""
-    study = load_study("quebec_forest")
-    fits = [
-        lt.fit(study, model=lt.build_model(study, plot_method=method), seed=0, progressbar=False)
-        for method in ("exact", "tiled")
-    ]
-    yield compare(*fits)
-
-
-def compare(exact: lt.Fit, tiled: lt.Fit) -> dict[str, object]:
+    exact = default_fit("quebec_forest", fits)
+    tiled = lt.fit(exact.study, model=lt.build_model(exact.study, plot_method="tiled"), seed=0, progressbar=False)
     gap = abs(lt.transitions(exact, expected=True)["mean"] - lt.transitions(tiled, expected=True)["mean"])
     first, second = (fit.posterior[["alpha", "beta"]] for fit in (exact, tiled))
     over = "chain", "draw"
     shift = abs(first.mean(over) - second.mean(over)) / first.std(over)
-    return {
+    yield {
         "largest gap in a transition": f"{float(gap.max()):.4f}",
         "largest gap in a coefficient, in sd": f"{max(float(values.max()) for values in shift.values()):.2f}",
         "phi": ", ".join(f"{float(fit.posterior['phi'].mean()):.1f}" for fit in (exact, tiled)),
@@ -150,5 +144,8 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (growth, overhead, approximations, accuracy)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    for name in parser.parse_args().parts:
+    parser.add_argument("--fits", type=Path, help="the folder of fits.py, whose fit of Québec is used again")
+    options = parser.parse_args()
+    parts["accuracy"] = partial(accuracy, options.fits)
+    for name in options.parts:
         print_table(parts[name]())

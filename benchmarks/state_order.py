@@ -6,17 +6,17 @@ largest changes in the expected transition matrix, in percentage points.
 
 import argparse
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
-from common import load_study, print_table
+from common import default_fit, print_table
 
 import lattraj as lt
 from lattraj.derived.sensitivity import largest_shifts
 
 
-def rows(name: str, **sampling: int | None) -> Iterator[dict[str, str]]:
-    fit = lt.fit(load_study(name), seed=0, progressbar=False, **sampling)
-    result = lt.order_sensitivity(fit, seed=1, progressbar=False, **sampling)
+def rows(name: str, fits: Path | None, **sampling: int | None) -> Iterator[dict[str, str]]:
+    result = lt.order_sensitivity(default_fit(name, fits), seed=1, progressbar=False, **sampling)
     for shift in largest_shifts(result):
         yield {
             "Study": name,
@@ -34,7 +34,8 @@ def rows(name: str, **sampling: int | None) -> Iterator[dict[str, str]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["simulated", "plum_island", "quebec_forest"])
+    parser.add_argument("--fits", type=Path, help="the folder of fits.py, whose fits are used again")
     for option in ("draws", "chains", "cores"):
-        parser.add_argument(f"--{option}", type=int, default=argparse.SUPPRESS, help="as for lattraj fit")
+        parser.add_argument(f"--{option}", type=int, default=argparse.SUPPRESS, help="of the fits in other orders")
     options = vars(parser.parse_args())
     print_table(row for name in options.pop("studies") for row in rows(name, **options))

@@ -72,6 +72,16 @@ def test_seeds_give_the_same_draws_in_sequence_under_fork_and_under_spawn(model,
     assert "Logp" in capsys.readouterr().out
 
 
+def test_a_saved_state_from_before_a_move_existed_leaves_that_move_untuned(model):
+    step = lt.PolyaGammaGibbs(model=model, rng=0)
+    untuned = step.proposals
+    step.step(model.initial_point())
+    saved = step.sampling_state
+    assert saved.proposals.pop("scale")[0] > 0
+    step.sampling_state = saved
+    np.testing.assert_equal(step.proposals, saved.proposals | {"scale": untuned["scale"]})
+
+
 def test_eta_in_the_thousands_gives_the_probit_limit():
     """With zeta of sd 3,000 the logistic noise is nothing, and alpha / 3000 has a probit posterior."""
     study = toy_study(plots=6, visits=(1,), layout=HEXAGONS, states=2, initial="1", drift="1")
