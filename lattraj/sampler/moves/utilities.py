@@ -4,10 +4,12 @@ With thousands of plots, omega pins the scale and the range some ten times more 
 on which logistic noise stands in for a short range. Here they move with the utilities' quantiles held fixed instead.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from lattraj.sampler.climbing import climb
 from lattraj.sampler.hyper import Walk
 from lattraj.sampler.kernels import sites, utilities
 from lattraj.sampler.kernels.polya_gamma import draw_polya_gamma
@@ -21,6 +23,10 @@ from lattraj.study.index import Ints
 
 _REDRAWS = 3
 """Proposals of new quantiles for each tile. Over half are accepted in Québec."""
+_CLIMBS = 25
+"""The first turns of warm-up take Newton steps: from a dispersed start, the walk would need many hundreds."""
+_SETTLED = 2000
+"""The shape that they give the walk counts as this many of its own adaptations."""
 
 
 class _Rows(NamedTuple):
@@ -47,6 +53,7 @@ class UtilityBlock(Rescale):
         self._first_year = index.visit_year[index.visit_bounds[index.visit_plot]]
         self._eras = self._field.tiling.eras(self._first_year, index.visit_year)
         self._sign: Floats | None = None
+        self._climbs = state.hyper.tuned["utilities_climbs"] = np.zeros(1)
 
     def __call__(self, stream: Stream) -> None:
         state, parameters, spatial = self.state, self.state.hyper.parameters, self._spatial
@@ -66,9 +73,17 @@ class UtilityBlock(Rescale):
         self._quantiles = [np.empty(len(rows.visit)) for rows in self._sticks]
         self._fit = self._transform(parameters, state.eta, self._inducing, self._utility, _REDRAWS)
         if np.isfinite(self._fit):
-            for _ in state.hyper.metropolis(stream, self._walk, self._log_ratio, self._axes(stream)):
+            for _ in self._steps(stream):
                 self._accept()
         self._block.given(stream, self._weight, self._utility - state.eta)
+
+    def _steps(self, stream: Stream) -> Iterator[None]:
+        hyper = self.state.hyper
+        if hyper.tuning and self._climbs[0] < _CLIMBS:
+            self._climbs += 1
+            self._walk.count = _SETTLED
+            return climb(hyper, self._walk, self._log_ratio)
+        return hyper.metropolis(stream, self._walk, self._log_ratio, self._axes(stream))
 
     def _axes(self, stream: Stream) -> list[int]:
         """The last axis moves the range along the ridge, so it always has a turn. The others have half as many."""

@@ -1,0 +1,35 @@
+"""The Newton steps of early warm-up, on densities whose mode and shape are known."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from lattraj.sampler.climbing import climb
+from lattraj.sampler.hyper import Walk
+
+
+def climbed(log_density, start, directions, turns):
+    hyper, walk = SimpleNamespace(position=start, evaluate=lambda position: position), Walk(directions, size=0.05)
+    for _ in range(turns):
+        list(climb(hyper, walk, lambda proposed, step: log_density(proposed) - log_density(hyper.position)))
+    return hyper.position, walk
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_it_finds_the_mode_and_the_shape_of_a_distant_narrow_ridge(seed):
+    rng = np.random.default_rng(seed)
+    axes, mode = np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.uniform(-4, 4, 3)
+    precision = axes @ np.diag([1e5, 1e3, 1e2]) @ axes.T
+    directions = np.tril(np.ones((3, 3)))
+    position, walk = climbed(lambda x: -0.5 * (x - mode) @ precision @ (x - mode), np.zeros(3), directions, 25)
+    assert (position - mode) @ precision @ (position - mode) < 1
+    steps = directions @ walk.root
+    np.testing.assert_allclose(steps.T @ precision @ steps / 2.4**2, np.eye(3), atol=0.02)
+    assert not np.tril(walk.root, -1).any()
+
+
+def test_it_stays_inside_the_support():
+    position, walk = climbed(lambda x: -50 * (x[0] - 2) ** 2 if x[0] < 1 else np.nan, np.zeros(1), np.eye(1), 25)
+    assert 0.5 < position[0] < 1
+    assert np.isfinite(walk.root).all()
