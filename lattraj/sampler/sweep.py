@@ -9,7 +9,7 @@ import numpy as np
 from lattraj.sampler.effects import Effect, LocalEffect, SpatialEffect, SubplotEffect
 from lattraj.sampler.fields import ExactField
 from lattraj.sampler.hyper import Walk
-from lattraj.sampler.kernels.random import Stream
+from lattraj.sampler.kernels.random import Stream, uniform
 from lattraj.sampler.moves import scales, site_level
 from lattraj.sampler.moves.carrying import CarryField
 from lattraj.sampler.moves.hamiltonian import Hamiltonian
@@ -28,40 +28,23 @@ _MEMORY = -0.8
 """The overrelaxation of the coefficients."""
 _FEW_SITES = 6
 """With more sites in a plot, their thresholds leave its path too little room for `free_paths` to pay."""
+_MANY_VISITS = 10
+"""With this many visits a plot, the field's sd and range mix easily, and sigma_zeta is the slowest parameter."""
 
 
 def collapsed_sweep(state: State) -> Moves:
-    reach = _Reach(state)
+    reach, index = _Reach(state), state.index
+    few_sites = index.plot_size.mean() < _FEW_SITES
+    many_visits = state.site is not None and len(index.visit_plot) >= _MANY_VISITS * index.n_plots
 
     # Given omega. The first moves integrate zeta out, so it is redrawn after them.
-    subplots: Moves = [("omega", partial(site_level.draw_omega, state))]
-    for effect in state.effects:
-        if isinstance(effect, SubplotEffect):
-            icar = SubplotBlock(state, effect)
-            icar.walks = reach.walks(effect.label, [effect], without=state.site)
-            subplots.append((effect.label, icar))
+    subplots: Moves = [("omega", partial(site_level.draw_omega, state)), *_subplot_blocks(state, reach)]
     varying: Moves = [("coefficients", partial(site_level.draw_varying_coefficients, state, memory=_MEMORY))]
     zeta: Moves = [("zeta", partial(site_level.draw_zeta, state))]
-    plots: Moves = []
-    if (local := state.find(LocalEffect, at_start=False)) and local.correlated:
-        correlated = CorrelatedBlock(state, local)
-        correlated.walks = reach.walks("sticks", [local])
-        plots.append(("sticks", correlated))
-    for name, at_start in (("plot_start", True), ("plot_change", False)):
-        if not at_start or state.find(SpatialEffect, at_start=True):
-            block = PlotBlock(state, at_start=at_start, memory=_MEMORY)
-            independent = block.local if block.local and not block.local.correlated else None
-            block.walks = reach.walks(name, [block.spatial, independent], without=state.site, by_stick=True)
-            plots.append((name, block))
+    plots, block = _other_plot_blocks(state, reach), _plot_block(state, reach, "plot_change", at_start=False)
 
     # Given the thresholds.
     thresholds: Moves = [("thresholds", partial(site_level.draw_thresholds, state))]
-    few_sites = state.index.plot_size.mean() < _FEW_SITES
-    paths: Moves = [("free_paths", partial(free_paths, state))] if few_sites and (block.spatial or block.local) else []
-    if few_sites and block.spatial and isinstance(block.spatial.field, ExactField):
-        carry = CarryField(state, block.spatial, reach.carrying(block.spatial))
-        block.outdone = carry.outdoes
-        paths += [("carry_field", carry)] if carry.walks else []
     walk = reach.scaling("within")
     within: Moves = [("scale_within", scales.RescaleWithinThresholds(state, walk, with_coefficients=False))]
     alpha: Moves = [("scale_and_alpha", scales.RescaleWithinThresholds(state, walk, with_coefficients=True))]
@@ -69,25 +52,78 @@ def collapsed_sweep(state: State) -> Moves:
         within = alpha = []
 
     # With no augmentation.
-    scale: Moves = [("scale", scales.Rescale(state, reach.scaling("scale")))]
+    walk = reach.scaling("site_scale", site=True) if many_visits else reach.scaling("scale")
+    scale: Moves = [("scale", scales.Rescale(state, walk))]
     spatial = [effect for effect in state.effects if isinstance(effect, SpatialEffect)]
     cheap = [term for term in state.hyper.terms if term not in spatial]
     singles = [c for c in range(state.hyper.size) if reach.moves(c, cheap) or not reach.moves(c, spatial)]
     centred: Moves = [("centred", partial(scales.move_centred, state, walks=reach.singles(singles)))]
 
-    # The plot-level block costs the most, so the cheaper moves get further turns, or a trajectory in their place.
-    whole = [*subplots, *varying, *zeta, *plots, *thresholds, *paths, *alpha]
-    if block.spatial and isinstance(block.spatial.field, TiledField) and state.index.plot_size.max() == 1:
-        walk = reach.scaling("utilities", also=[block.spatial, independent])
+    if block.spatial and isinstance(block.spatial.field, TiledField) and index.plot_size.max() == 1:
+        walk = reach.scaling("utilities", also=_walked(block))
         utilities: Moves = [("utilities", UtilityBlock(state, PlotBlock(state, memory=_MEMORY), walk))]
-        others: Moves = [*subplots, *plots[:-1]] if plots[:-1] else []
-        return [*others, *utilities, *thresholds, *alpha, *scale, *centred]
+        return [*(subplots if plots else []), *plots, *utilities, *thresholds, *alpha, *scale, *centred]
+
+    paths = _path_moves(state, reach, block, many_visits) if few_sites else []
+    whole = [*subplots, *varying, *zeta, *plots, ("plot_change", block), *thresholds, *paths, *alpha]
+    # The plot-level block costs the most, so the cheaper moves get further turns, or a trajectory in their place.
+    turns = 4 * [*thresholds, *(alpha if many_visits else within), *scale, *centred]
     if few_sites:
-        return [*whole, *scale, *centred, *(4 * [*thresholds, *within, *scale, *centred])]
+        return [*whole, *scale, *centred, *turns]
     further = 2 * [*subplots, *zeta, *thresholds, *within]
     if state.site:
         further = [("hamiltonian", Hamiltonian(state, instead=partial(run, further)))]
-    return [*whole, *further, *scale, *centred]
+    return [*whole, *further, *scale, *centred, *(2 * turns if many_visits else [])]
+
+
+def _subplot_blocks(state: State, reach: "_Reach") -> Moves:
+    moves: Moves = []
+    for effect in state.effects:
+        if isinstance(effect, SubplotEffect):
+            block = SubplotBlock(state, effect)
+            block.walks = reach.walks(effect.label, [effect], without=state.site)
+            moves.append((effect.label, block))
+    return moves
+
+
+def _other_plot_blocks(state: State, reach: "_Reach") -> Moves:
+    """Those of a local effect that is correlated between sticks, and of a spatial field at the start."""
+    moves: Moves = []
+    if (local := state.find(LocalEffect, at_start=False)) and local.correlated:
+        correlated = CorrelatedBlock(state, local)
+        correlated.walks = reach.walks("sticks", [local])
+        moves.append(("sticks", correlated))
+    if state.find(SpatialEffect, at_start=True):
+        moves.append(("plot_start", _plot_block(state, reach, "plot_start", at_start=True)))
+    return moves
+
+
+def _plot_block(state: State, reach: "_Reach", name: str, *, at_start: bool) -> PlotBlock:
+    block = PlotBlock(state, at_start=at_start, memory=_MEMORY)
+    block.walks = reach.walks(name, _walked(block), without=state.site, by_stick=True)
+    return block
+
+
+def _walked(block: PlotBlock) -> list[Effect | None]:
+    """The effects whose hyperparameters a plot-level block can move."""
+    return [block.spatial, block.local if block.local and not block.local.correlated else None]
+
+
+def _path_moves(state: State, reach: "_Reach", block: PlotBlock, many_visits: bool) -> Moves:
+    """What follows the plot-level block where plots have few sites. It shares out their work on the hyperparameters."""
+    moves: Moves = [("free_paths", partial(free_paths, state))] if block.spatial or block.local else []
+    if many_visits:
+        block.walks, block.in_turns = [*block.walks, *reach.walks("plot_site", [state.site])], True
+    if block.spatial and isinstance(block.spatial.field, ExactField) and (walks := reach.carrying(block.spatial)):
+        carry = CarryField(state, block.spatial, walks)
+        block.outdone = carry.outdoes
+        moves.append(("carry_field", partial(_sometimes, carry) if many_visits else carry))
+    return moves
+
+
+def _sometimes(move: Move, stream: Stream) -> None:
+    if uniform(stream) < 0.2:
+        move(stream)
 
 
 def run(moves: Moves, stream: Stream) -> None:
@@ -141,8 +177,11 @@ class _Reach:
         ]
         return [self._hyper.walk(f"carry_{c}", [c], size=0.3) for c in chosen]
 
-    def scaling(self, name: str, also: Sequence[Effect | None] = ()) -> Walk:
-        """The direction that comes closest to raising the log sd of every effect by one, and nothing else of theirs."""
+    def scaling(self, name: str, also: Sequence[Effect | None] = (), *, site: bool = False) -> Walk:
+        """The direction that comes closest to raising the log sd of every effect by one, and nothing else of theirs.
+
+        The walk has further directions for the coordinates of the effects ``also``, or of the site effect.
+        """
         wanted, weight = np.zeros((2, len(self._slopes)))
         for effect in self._state.effects:
             wanted[effect.sd], weight[effect.slot] = 1.0, 1.0
@@ -150,6 +189,8 @@ class _Reach:
         for spread in self._state.coefficients.spreads():
             wanted[spread], weight[spread] = 1.0, 1e-6
         direction = np.linalg.lstsq(self._slopes * weight[:, None], wanted * weight, rcond=1e-9)[0].round(3)
-        own = [c for c in range(self._hyper.size) if self.moves(c, also) and not self.moves(c, [self._state.site])]
+        own = [
+            c for c in range(self._hyper.size) if (site if self.moves(c, [self._state.site]) else self.moves(c, also))
+        ]
         self._hyper.walks[name] = Walk(np.column_stack([direction, np.eye(len(direction))[:, own]]), size=0.05)
         return self._hyper.walks[name]

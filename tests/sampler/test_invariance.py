@@ -123,6 +123,7 @@ CASES = {
     "tiled": lambda: paper_like(toy_study(plots=14, visits=(3, 2, 4)), method="tiled"),
     "tiled, with subplots": lambda: paper_like(toy_study(plots=10, layout=[(0, 0), (0, 1)]), method="tiled"),
     "tiled, stick by stick": lambda: by_stick(toy_study(plots=11, visits=(4, 1, 3), missing=0.15)),
+    "long series": lambda: paper_like(toy_study(plots=3, visits=(11, 10), layout=[(0, 0), (0, 1)])),
     "bare": lambda: bare(ragged()),
 }
 

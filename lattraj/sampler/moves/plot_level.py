@@ -14,7 +14,7 @@ from lattraj.sampler.effects import LocalEffect, SpatialEffect, scale_density
 from lattraj.sampler.fields import Factor, Rows, Solver
 from lattraj.sampler.hyper import Walk
 from lattraj.sampler.kernels import cells, plots
-from lattraj.sampler.kernels.random import Stream, normals
+from lattraj.sampler.kernels.random import Stream, normals, uniform
 from lattraj.sampler.kernels.simd import Floats
 from lattraj.sampler.state import State
 from lattraj.study.index import Index, Ints
@@ -78,6 +78,8 @@ class PlotBlock:
         self.walks: list[Walk] = []
         self.outdone: Callable[[list[Walk]], bool] | None = None
         """After warm-up, the walks rest if this finds that another move does their work better."""
+        self.in_turns = False
+        """Whether a call tries only one axis of one walk, chosen at random."""
         self._solver = self.spatial.field if self.spatial else Solver()
         # The start is treated as a change from an unobserved zero, read once for each plot.
         plot = np.arange(state.index.n_plots)
@@ -119,9 +121,8 @@ class PlotBlock:
             trial = self._solve(proposed, means, solved)
             return hyper.prior_gain(proposed, (self.spatial, self.local, means.site)) + trial[2] - evidence
 
-        resting = not hyper.tuning and self.outdone and self.outdone(self.walks)
-        for walk in [] if resting else self.walks:
-            for _ in hyper.metropolis(stream, walk, log_ratio):
+        for walk, axes in self._turns(stream):
+            for _ in hyper.metropolis(stream, walk, log_ratio, axes):
                 solved, posterior, evidence = trial
 
         change = coefficients.draw(stream, first_posterior, posterior, self._columns, self._memory)
@@ -133,6 +134,13 @@ class PlotBlock:
         means.replace(mean)
         moved = self._levels(field + local, mean) - before + change @ coefficients.by_visit
         cells.add_visit_values(state.visits, moved, state.eta)
+
+    def _turns(self, stream: Stream) -> list[tuple[Walk, list[int] | None]]:
+        if self.in_turns:
+            turns = [(walk, axis) for walk in self.walks for axis in range(len(walk.root))]
+            return [(walk, [axis]) for walk, axis in turns[int(uniform(stream) * len(turns)) :][:1]]
+        resting = not self.state.hyper.tuning and self.outdone and self.outdone(self.walks)
+        return [] if resting else [(walk, None) for walk in self.walks]
 
     def _levels(self, changes: Floats, means: Floats) -> Floats:
         effect, at_first = self.spatial or self.local, means.take(self.state.index.visit_plot, axis=1)
