@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import timeit
 import tracemalloc
 from collections.abc import Iterator
 from functools import partial
@@ -12,6 +13,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 from common import FIGURES, default_fit, diagnostics, load_study, print_table
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
 
 import lattraj as lt
 from lattraj.model.components import spans
@@ -20,6 +24,7 @@ from lattraj.model.tiles import tile_plots
 from lattraj.sampler.kernels.random import Stream
 from lattraj.sampler.sweep import Move
 from lattraj.sampler.tiled_field import TiledField
+from lattraj.study.geometry import cartesian
 
 Rows = Iterator[dict[str, object]]
 
@@ -29,7 +34,7 @@ def sweep_cost(study: lt.Study) -> tuple[float, float]:
     model = lt.build_model(study)
     point = model.initial_point()
     step = lt.PolyaGammaGibbs(model=model, rng=0)
-    for _ in range(3):
+    for _ in range(25):  # The Hamiltonian move joins in after 15 sweeps.
         point = step.step(point)[0]
     start = time.perf_counter()
     for _ in range(6):
@@ -50,7 +55,7 @@ def growth() -> Rows:
             n: {"plots": 100, "layout": None, "visits": n, "span": n * 5 // 3} for n in (15, 30, 60)
         },
         "visits of 15 plots of 100 points": {
-            n: {"plots": 15, "layout": "square", "size": 10, "visits": n, "span": n - 1} for n in (5, 10, 20)
+            n: {"plots": 15, "layout": "square", "size": 10, "visits": n, "span": n - 1} for n in (10, 20, 40)
         },
     }
     figure, axes = plt.subplots(1, 3, figsize=(9, 3), layout="constrained")
@@ -124,6 +129,29 @@ def approximations() -> Rows:
         yield row
 
 
+def factoring() -> Rows:
+    """The cost of integrating each form of the plot effect out of one stick of the full Québec study."""
+    study = load_study("quebec_forest_full")
+    plot, start, end = spans(study.index, "change")
+    field, n = TiledField(plot, start, end, tile_plots(study, start, end), "exponential", 1), len(plot)
+    noise = np.ones(n), np.zeros(n), np.zeros((n, 0))
+    tiled = min(timeit.repeat(lambda: field.factor(field.all_rows, 1.0, 17.0, *noise), number=1, repeat=3))
+    yield {"form": "tiled", "ms": f"{1e3 * tiled:.0f}", "GFlop": ""}
+    # Only the pattern of a Vecchia precision matters here. Noise couples each interval to its plot's last one.
+    places = cartesian(study.coordinates, study.geographic)[plot]
+    near, row = KDTree(places).query(places, 200)[1], np.arange(n)[:, None]
+    usable = (near < row) & (np.minimum(end[near], end[row]) > np.maximum(start[near], start[row]))
+    follows = sparse.diags_array(1.0 * (plot[1:] == plot[:-1]), offsets=-1)
+    for neighbours in (10, 30):
+        rows, ranks = np.nonzero(usable & (usable.cumsum(axis=1) <= neighbours))
+        root = sparse.eye_array(n) + sparse.csr_array((np.full(len(rows), -0.01), (rows, near[rows, ranks])), (n, n))
+        root = root @ (sparse.eye_array(n) - follows)
+        precision, began = (root.T @ root + sparse.eye_array(n)).tocsc(), time.perf_counter()
+        factor = splu(precision, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        seconds, counts = time.perf_counter() - began, np.diff(factor.L.indptr).astype(float)
+        yield {"form": f"Vecchia, {neighbours}", "ms": f"{1e3 * seconds:.0f}", "GFlop": f"{counts @ counts / 1e9:.0f}"}
+
+
 def accuracy(fits: Path | None) -> Rows:
     """Fits of the 400 Québec plots with the exact and the tiled effect."""
     exact = default_fit("quebec_forest", fits)
@@ -141,7 +169,7 @@ def accuracy(fits: Path | None) -> Rows:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, overhead, approximations, accuracy)}
+    parts = {part.__name__: part for part in (growth, overhead, approximations, factoring, accuracy)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--fits", type=Path, help="the folder of fits.py, whose fit of Québec is used again")
