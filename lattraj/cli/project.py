@@ -77,7 +77,8 @@ def project(folder: Path, name: str | None, against: str | None, overwrite: bool
         scenarios.require_shared(options | {"fit": scenarios.fit_digest(fit)}, baseline.attrs)
 
     name = name or _name(options)
-    results = {name: scenarios.project(fit, **options | {"climate": options["climate"] or None})}
+    options["climate"] = options["climate"] or None
+    results = {name: scenarios.project(fit, **options)}
     if against is not None and baseline is not None:
         results[f"{name[:56]}_minus_{against[:56]}"] = scenarios.compare_scenarios(results[name], baseline)
     for label, result in results.items():

@@ -65,7 +65,7 @@ def collapsed_sweep(state: State) -> Moves:
         return [*(subplots if plots else []), *plots, *utilities, *thresholds, *alpha, *scale, *centred]
 
     paths = _path_moves(state, reach, block, many_visits) if few_sites else []
-    whole = [*subplots, *varying, *zeta, *plots, ("plot_change", block), *thresholds, *paths, *alpha]
+    whole: Moves = [*subplots, *varying, *zeta, *plots, ("plot_change", block), *thresholds, *paths, *alpha]
     # The plot-level block costs the most, so the cheaper moves get further turns, or a trajectory in their place.
     turns = 4 * [*thresholds, *(alpha if many_visits else within), *scale, *centred]
     if few_sites:
