@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 
 from tests.fitting.support import make_study, quiet_fit
@@ -19,3 +21,11 @@ def short_stretches(monkeypatch):
     """Swap chains and write a checkpoint after every step."""
     monkeypatch.setattr("lattraj.fitting.rounds.STRETCH_SECONDS", 0.0)
     monkeypatch.setattr("lattraj.fitting.checkpoint.CHECKPOINT_SECONDS", 0.0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c_works():
+    """A shell's background jobs inherit an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
