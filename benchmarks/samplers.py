@@ -75,10 +75,12 @@ def through_pymc(model: pm.Model, limit: float, tune: int, **options: Any) -> Re
 def run_step(study: lt.Study, limit: float, collapsed: bool) -> Result:
     model = lt.build_model(study)
     step = lt.PolyaGammaGibbs(model=model, collapsed=collapsed)
-    point, start = step.step(model.initial_point())[0], time.perf_counter()
-    step.step(point)
-    affordable = int(0.5 * limit / (time.perf_counter() - start))
-    return through_pymc(model, limit, step.default_tune_steps if collapsed else min(affordable, 120), step=step)
+    point, tune = step.step(model.initial_point())[0], step.default_tune_steps
+    if not collapsed:
+        start = time.perf_counter()
+        step.step(point)
+        tune = min(tune, int(0.5 * limit / (time.perf_counter() - start)))
+    return through_pymc(model, limit, tune, step=step)
 
 
 def plan_warm_up(gradient: Callable[[], object], limit: float) -> int:

@@ -60,7 +60,7 @@ def collapsed_sweep(state: State) -> Moves:
     centred: Moves = [("centred", partial(scales.move_centred, state, walks=reach.singles(singles)))]
 
     if block.spatial and isinstance(block.spatial.field, TiledField) and index.plot_size.max() == 1:
-        walk = reach.scaling("utilities", also=_walked(block))
+        walk = reach.scaling("utilities", also=[block.spatial, block.independent])
         utilities: Moves = [("utilities", UtilityBlock(state, PlotBlock(state, memory=_MEMORY), walk))]
         return [*(subplots if plots else []), *plots, *utilities, *thresholds, *alpha, *scale, *centred]
 
@@ -100,13 +100,8 @@ def _other_plot_blocks(state: State, reach: "_Reach") -> Moves:
 
 def _plot_block(state: State, reach: "_Reach", name: str, *, at_start: bool) -> PlotBlock:
     block = PlotBlock(state, at_start=at_start, memory=_MEMORY)
-    block.walks = reach.walks(name, _walked(block), without=state.site, by_stick=True)
+    block.walks = reach.walks(name, [block.spatial, block.independent], without=state.site, by_stick=True)
     return block
-
-
-def _walked(block: PlotBlock) -> list[Effect | None]:
-    """The effects whose hyperparameters a plot-level block can move."""
-    return [block.spatial, block.local if block.local and not block.local.correlated else None]
 
 
 def _path_moves(state: State, reach: "_Reach", block: PlotBlock, many_visits: bool) -> Moves:

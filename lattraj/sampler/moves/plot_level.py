@@ -75,6 +75,8 @@ class PlotBlock:
         self.state, self._at_start, self._collapse, self._memory = state, at_start, collapse, memory
         self.spatial: SpatialEffect | None = state.find(SpatialEffect, at_start=at_start)
         self.local: LocalEffect | None = state.find(LocalEffect, at_start=at_start)
+        self.independent = self.local if self.local and not self.local.correlated else None
+        """The local effect, unless it is correlated between sticks. Only then can the block move its sd."""
         self.walks: list[Walk] = []
         self.outdone: Callable[[list[Walk]], bool] | None = None
         """After warm-up, the walks rest if this finds that another move does their work better."""

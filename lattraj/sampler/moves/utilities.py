@@ -47,7 +47,7 @@ class UtilityBlock(Rescale):
         super().__init__(state, walk)
         assert block.spatial and isinstance(block.spatial.field, TiledField)
         self._block, self._spatial, self._field = block, block.spatial, block.spatial.field
-        self._local = block.local if block.local and not block.local.correlated else None
+        self._local = block.independent
         self._integrated = [effect for effect in (state.site, self._spatial, self._local) if effect]
         index = state.index
         self._first_year = index.visit_year[index.visit_bounds[index.visit_plot]]
