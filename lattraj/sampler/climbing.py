@@ -16,7 +16,7 @@ _LONGEST = 0.7
 """The most that one step changes an unconstrained hyperparameter."""
 _OVERSHOOT = 1.7
 """What the move holds fixed holds its mode back too, so the step goes further."""
-_CURVATURE = 2.4**2
+CURVATURE = 2.4**2
 """Along each axis of a well-tuned walk."""
 _LEARNING = 0.35
 
@@ -25,9 +25,7 @@ def climb(hyper: Hyper, walk: Walk, log_ratio: Callable[[Floats, Floats], float]
     """Step towards the mode, and shape the walk by the curvature. Takes and yields as `Hyper.metropolis` does."""
 
     def gain(axes: Floats) -> float:
-        step = walk.root @ axes
-        proposed = hyper.evaluate(hyper.position + walk.directions @ step)
-        return log_ratio(proposed, step) if np.isfinite(proposed).all() else np.nan
+        return hyper.gain(walk, log_ratio, walk.root @ axes)
 
     unit = np.eye(len(walk.root))
     up, down = np.array([(gain(axis), gain(-axis)) for axis in unit]).T
@@ -43,8 +41,7 @@ def climb(hyper: Hyper, walk: Walk, log_ratio: Callable[[Floats, Floats], float]
     newton *= _LONGEST / max(abs(walk.directions @ walk.root @ newton).max(), _LONGEST)
     for axes in (newton, newton / 2, newton / 8):
         if gain(axes) > 0:
-            hyper.position = hyper.position + walk.directions @ (walk.root @ axes)
-            hyper.parameters = hyper.evaluate(hyper.position)
+            hyper.move(walk, walk.root @ axes)
             yield
             break
-    walk.root = rq(walk.root @ (vectors / np.sqrt(1 + _LEARNING * (spectrum / _CURVATURE - 1))), mode="r")
+    walk.root = rq(walk.root @ (vectors / np.sqrt(1 + _LEARNING * (spectrum / CURVATURE - 1))), mode="r")

@@ -172,6 +172,15 @@ class Hyper:
     def changes(self, slot: slice, proposed: Floats) -> bool:
         return proposed[slot].tobytes() != self.parameters[slot].tobytes()
 
+    def gain(self, walk: Walk, log_ratio: Callable[[Floats, Floats], float], step: Floats) -> float:
+        """The log ratio of a step, given as a multiple of each of the walk's directions. NaN if it leaves the prior."""
+        proposed = self.evaluate(self.position + walk.directions @ step)
+        return log_ratio(proposed, step) if np.isfinite(proposed).all() else math.nan
+
+    def move(self, walk: Walk, step: Floats) -> None:
+        self.position = self.position + walk.directions @ step
+        self.parameters = self.evaluate(self.position)
+
     def metropolis(
         self, stream: Stream, walk: Walk, log_ratio: Callable[[Floats, Floats], float], axes: list[int] | None = None
     ) -> Iterator[None]:

@@ -1,18 +1,17 @@
 """The Newton steps of early warm-up, on densities whose mode and shape are known."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from lattraj.sampler.climbing import climb
 from lattraj.sampler.hyper import Walk
+from tests.sampler.bare import BareHyper
 
 
 def climbed(log_density, start, directions, turns):
-    hyper, walk = SimpleNamespace(position=start, evaluate=lambda position: position), Walk(directions, size=0.05)
+    hyper, walk = BareHyper(log_density, start), Walk(directions, size=0.05)
     for _ in range(turns):
-        list(climb(hyper, walk, lambda proposed, step: log_density(proposed) - log_density(hyper.position)))
+        list(climb(hyper, walk, hyper.log_ratio))
     return hyper.position, walk
 
 

@@ -162,6 +162,8 @@ def z_scores(step, draws, sweeps=1):
     state, stream, changes = step.state, new_stream(np.random.default_rng(2)), {}
     for walk in state.hyper.walks.values():
         walk.root = 0.6 * np.eye(len(walk.root))
+    if (learnt := state.hyper.tuned.get("utilities_reflections")) is not None:
+        learnt[:], learnt[1] = (1, 6.0, 1.0), 0.0  # The second axis falls back on the walk.
     if trajectory := dict(step.moves).get("hamiltonian"):
         n = len(trajectory.curvature)  # Longer positions need shorter steps to be accepted.
         trajectory.progress[:], trajectory.curvature[:] = (100, 0.3 if n < 20 else 0.18), 25 * np.eye(n)

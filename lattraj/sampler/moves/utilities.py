@@ -17,6 +17,7 @@ from lattraj.sampler.kernels.random import Stream, uniform
 from lattraj.sampler.kernels.simd import Floats
 from lattraj.sampler.moves.plot_level import PlotBlock
 from lattraj.sampler.moves.scales import Rescale
+from lattraj.sampler.reflecting import Reflections
 from lattraj.sampler.state import State
 from lattraj.sampler.tiled_field import TiledField
 from lattraj.study.index import Ints
@@ -54,6 +55,7 @@ class UtilityBlock(Rescale):
         self._eras = self._field.tiling.eras(self._first_year, index.visit_year)
         self._sign: Floats | None = None
         self._climbs = state.hyper.tuned["utilities_climbs"] = np.zeros(1)
+        self._reflections = Reflections(state.hyper, walk, "utilities_reflections")
 
     def __call__(self, stream: Stream) -> None:
         state, parameters, spatial = self.state, self.state.hyper.parameters, self._spatial
@@ -83,13 +85,12 @@ class UtilityBlock(Rescale):
             self._climbs += 1
             self._walk.count = _SETTLED
             return climb(hyper, self._walk, self._log_ratio)
-        return hyper.metropolis(stream, self._walk, self._log_ratio, self._axes(stream))
+        return self._reflections.steps(stream, self._log_ratio, self._axes(stream))
 
     def _axes(self, stream: Stream) -> list[int]:
         """The last axis moves the range along the ridge, so it always has a turn. The others have half as many."""
         last = len(self._walk.root) - 1
-        first = 0 if self.state.hyper.tuning else int(2 * uniform(stream))
-        return [*range(first, last, 1 if self.state.hyper.tuning else 2), last]
+        return [*range(int(2 * uniform(stream)), last, 2), last]
 
     def _likelihood_gain(self, proposed: Floats) -> float:
         utility, inducing = self._utility.copy(), self._growth * self._inducing
