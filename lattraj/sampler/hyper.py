@@ -48,6 +48,16 @@ class Walk:
         self.root = size * np.eye(directions.shape[1])
         self.count = 0
 
+    def insert_latent_direction(self) -> None:
+        """Add a second direction that changes no hyperparameter, for the move to give a meaning to."""
+        self.directions, self.root = np.insert(self.directions, 1, 0.0, axis=1), _with_second_axis(self.root)
+
+    def restore(self, saved: Floats) -> None:
+        """From the count followed by the root. A fit saved by an earlier release lacks the latent direction."""
+        n = math.isqrt(len(saved) - 1)
+        root = np.array(saved[1:]).reshape(n, n)
+        self.count, self.root = int(saved[0]), root if n == len(self.root) else _with_second_axis(root)
+
     def random_axis(self, stream: Stream) -> Floats:
         axis = normals(stream, len(self.root))
         return axis / math.sqrt(axis @ axis)
@@ -65,6 +75,12 @@ class Walk:
         self.root = self.root + stretch * np.outer(self.root @ axis, axis)
         if len(axis) > 1:
             self.root = rq(self.root, mode="r")
+
+
+def _with_second_axis(root: Floats) -> Floats:
+    wider = np.insert(np.insert(root, 1, 0.0, axis=0), 1, 0.0, axis=1)
+    wider[1, 1] = root[0, 0]
+    return wider
 
 
 class Hyper:

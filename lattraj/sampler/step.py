@@ -98,7 +98,7 @@ class PolyaGammaGibbs(BlockedStep):
         # A fit saved by an earlier release knows nothing of the newer moves. They stay untuned, and exact.
         values = self._untuned | values
         for name, walk in self.state.hyper.walks.items():
-            walk.count, walk.root = int(values[name][0]), np.array(values[name][1:]).reshape(walk.root.shape)
+            walk.restore(values[name])
         for name, tuned in self.state.hyper.tuned.items():
             tuned[...] = values[name]
 

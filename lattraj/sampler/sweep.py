@@ -61,6 +61,7 @@ def collapsed_sweep(state: State) -> Moves:
 
     if block.spatial and isinstance(block.spatial.field, TiledField) and index.plot_size.max() == 1:
         walk = reach.scaling("utilities", also=[block.spatial, block.independent])
+        walk.insert_latent_direction()
         utilities: Moves = [("utilities", UtilityBlock(state, PlotBlock(state, memory=_MEMORY), walk))]
         return [*(subplots if plots else []), *plots, *utilities, *thresholds, *alpha, *scale, *centred]
 

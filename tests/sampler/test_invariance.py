@@ -163,7 +163,8 @@ def z_scores(step, draws, sweeps=1):
     for walk in state.hyper.walks.values():
         walk.root = 0.6 * np.eye(len(walk.root))
     if (learnt := state.hyper.tuned.get("utilities_reflections")) is not None:
-        learnt[:], learnt[1] = (1, 6.0, 1.0), 0.0  # The second axis falls back on the walk.
+        learnt[:], learnt[2] = (1, 6.0, 1.0), 0.0  # The third axis falls back on the walk.
+        state.hyper.walks["utilities"].root[1, 2:] = 0.3
     if trajectory := dict(step.moves).get("hamiltonian"):
         n = len(trajectory.curvature)  # Longer positions need shorter steps to be accepted.
         trajectory.progress[:], trajectory.curvature[:] = (100, 0.3 if n < 20 else 0.18), 25 * np.eye(n)
@@ -239,7 +240,7 @@ def test_inducing_values_that_grow_without_their_jacobian_are_caught(monkeypatch
     model = CASES["tiled"]()
 
     def without(self, proposed):
-        return gain(self, proposed) - self._inducing.size * np.log(self._growth)
+        return gain(self, proposed) - self._inducing.size * np.log(self._inducing_growth)
 
     monkeypatch.setattr(UtilityBlock, "_likelihood_gain", without)
     assert z_scores(lt.PolyaGammaGibbs(model=model), joint_draws(model, 300), sweeps=0)["utilities"] > LIMIT

@@ -82,6 +82,17 @@ def test_a_saved_state_from_before_a_move_existed_leaves_that_move_untuned(model
     np.testing.assert_equal(step.proposals, saved.proposals | {"scale": untuned["scale"]})
 
 
+def test_a_utilities_walk_saved_without_its_latent_direction_keeps_its_steps():
+    model = lt.build_model(toy_study(plots=14, visits=(3, 2)), plot_method="tiled")
+    step = lt.PolyaGammaGibbs(model=model, rng=0)
+    root = np.array([[0.3, 0.1, -0.2], [0.0, 0.4, 0.05], [0.0, 0.0, 0.7]])
+    step.proposals = {"utilities": np.append(2285, root), "utilities_climbs": np.array([25.0])}
+    walk = step.state.hyper.walks["utilities"]
+    np.testing.assert_array_equal(walk.root[:, [0, 2, 3]], np.insert(root, 1, 0.0, axis=0))
+    step.stop_tuning()
+    assert np.isfinite(step.step(model.initial_point())[1][0]["data_logp"])
+
+
 def test_eta_in_the_thousands_gives_the_probit_limit():
     """With zeta of sd 3,000 the logistic noise is nothing, and alpha / 3000 has a probit posterior."""
     study = toy_study(plots=6, visits=(1,), layout=HEXAGONS, states=2, initial="1", drift="1")

@@ -42,7 +42,11 @@ class _Rows(NamedTuple):
 
 
 class UtilityBlock(Rescale):
-    """The walk's first direction is a change of scale, in which the other terms and the inducing values grow."""
+    """The walk's first direction is a change of scale, in which the other terms and the inducing values grow.
+
+    In its second, the inducing values grow alone. That has no turn of its own, but the later axes take a share of it,
+    so warm-up learns how closely those values should follow the field's sd.
+    """
 
     def __init__(self, state: State, block: PlotBlock, walk: Walk) -> None:
         super().__init__(state, walk)
@@ -89,14 +93,18 @@ class UtilityBlock(Rescale):
 
     def _axes(self, stream: Stream) -> list[int]:
         """The last axis moves the range along the ridge, so it always has a turn. The others have half as many."""
-        last = len(self._walk.root) - 1
-        return [*range(int(2 * uniform(stream)), last, 2), last]
+        *others, last = 0, *range(2, len(self._walk.root))
+        return [*others[int(2 * uniform(stream)) :: 2], last]
+
+    def _log_ratio(self, proposed: Floats, step: Floats) -> float:
+        self._inducing_growth = float(np.exp(step[0] + step[1]))
+        return super()._log_ratio(proposed, step)
 
     def _likelihood_gain(self, proposed: Floats) -> float:
-        utility, inducing = self._utility.copy(), self._growth * self._inducing
+        utility, inducing = self._utility.copy(), self._inducing_growth * self._inducing
         fit = self._transform(proposed, self._common * self._eta, inducing, utility, 0)
         self._trial = fit, utility, inducing
-        return fit - self._fit + inducing.size * np.log(self._growth)
+        return fit - self._fit + inducing.size * np.log(self._inducing_growth)
 
     def _accept(self) -> None:
         super()._accept()
