@@ -37,19 +37,22 @@ SIMULATED: dict[str, dict[str, Any]] = {
 warnings.simplefilter("ignore", lt.LattrajWarning)
 
 
-def load_study(name: str) -> lt.Study:
+def load_study(name: str, data: Path | None = None, **design: int) -> lt.Study:
+    """A real study from the folder ``data`` or LATTRAJ_DATA, or a simulated one with these changes to its design."""
     if name in SIMULATED:
-        return lt.simulate(**SIMULATED[name]).study
-    if "LATTRAJ_DATA" not in os.environ:
+        return lt.simulate(**SIMULATED[name] | design).study
+    if not (folder := data or os.environ.get("LATTRAJ_DATA")):
         sys.exit(f"Set LATTRAJ_DATA to the folder that holds {name}.")
-    return lt.read_study(Path(os.environ["LATTRAJ_DATA"]) / name, **REAL[name])
+    return lt.read_study(Path(folder) / name, **REAL[name])
+
+
+def saved_fit(name: str, out: Path | None) -> lt.Fit | None:
+    """The fit that fits.py left in this folder."""
+    return lt.load_fit(out / name) if out and (out / name / "fit.nc").exists() else None
 
 
 def default_fit(name: str, out: Path | None) -> lt.Fit:
-    """The fit that fits.py left in this folder, or else a new one."""
-    if out and (out / name / "fit.nc").exists():
-        return lt.load_fit(out / name)
-    return lt.fit(load_study(name), seed=0, progressbar=False)
+    return saved_fit(name, out) or lt.fit(load_study(name), seed=0, progressbar=False)
 
 
 def diagnostics(posterior: xr.Dataset) -> dict[str, Any]:

@@ -9,14 +9,21 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import default_fit, print_table
+from common import load_study, print_table, saved_fit
 
 import lattraj as lt
 from lattraj.derived.sensitivity import largest_shifts
 
+SAMPLING = ("draws", "tune", "chains", "cores")
 
-def rows(name: str, fits: Path | None, **sampling: int | None) -> Iterator[dict[str, str]]:
-    result = lt.order_sensitivity(default_fit(name, fits), seed=1, progressbar=False, **sampling)
+
+def rows(name: str, options: argparse.Namespace) -> Iterator[dict[str, str]]:
+    design = {"seed": options.seed} | ({"plots": options.plots} if options.plots else {})
+    sampling = {key: value for key in SAMPLING if (value := getattr(options, key)) is not None}
+    fit = saved_fit(name, options.fits) or lt.fit(
+        load_study(name, options.data, **design), seed=options.seed, tune=options.tune, progressbar=False
+    )
+    result = lt.order_sensitivity(fit, seed=options.seed + 1, progressbar=False, **sampling)
     for shift in largest_shifts(result):
         yield {
             "Study": name,
@@ -35,7 +42,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["simulated", "plum_island", "quebec_forest"])
     parser.add_argument("--fits", type=Path, help="the folder of fits.py, whose fits are used again")
-    for option in ("draws", "chains", "cores"):
-        parser.add_argument(f"--{option}", type=int, default=argparse.SUPPRESS, help="of the fits in other orders")
-    options = vars(parser.parse_args())
-    print_table(row for name in options.pop("studies") for row in rows(name, **options))
+    parser.add_argument("--studies", nargs="+", dest="named", metavar="STUDY", help="the same as listing them")
+    parser.add_argument("--data", type=Path, help="the folder of real studies; by default LATTRAJ_DATA")
+    parser.add_argument("--plots", type=int, help="of a simulated study")
+    parser.add_argument("--seed", type=int, default=0)
+    for option in SAMPLING:
+        parser.add_argument(f"--{option}", type=int, help="of the fits in other orders")
+    options = parser.parse_args()
+    print_table(row for name in options.named or options.studies for row in rows(name, options))

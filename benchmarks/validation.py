@@ -116,6 +116,7 @@ def score_rows(label: str, result: lt.Validation, models: list[str]) -> list[Row
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("studies", nargs="*", default=list(FORMULAS), help=f"by default {' and '.join(FORMULAS)}")
+    parser.add_argument("--data", type=Path, help="the folder of real studies; by default LATTRAJ_DATA")
     parser.add_argument("--out", type=Path, required=True, help="a folder for the fits")
     parser.add_argument("--models", nargs="*", default=lt.model_names(), help="by default, all the shipped ones")
     parser.add_argument("--folds", type=int, default=2, help="of the choice, where it holds out plots")
@@ -131,7 +132,7 @@ def main() -> None:
 
     shared = {"seed": args.seed, "tune": args.tune}
     for name in args.studies:
-        study, out = load_study(name), args.out / name
+        study, out = load_study(name, args.data), args.out / name
         training = split(study, "last", 2)[0].training
         short = {"folds": args.folds, "draws": args.choice_draws, "chains": 1}
         chosen, rows = choose(training, FORMULAS[name], args.models, out / "choice", **short, **shared)
