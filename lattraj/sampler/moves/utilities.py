@@ -4,7 +4,9 @@ With thousands of plots, omega pins the scale and the range some ten times more 
 on which logistic noise stands in for a short range. Here they move with the utilities' quantiles held fixed instead.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from lattraj.sampler.kernels.simd import Floats
 from lattraj.sampler.moves.plot_level import PlotBlock
 from lattraj.sampler.moves.scales import Rescale
 from lattraj.sampler.reflecting import Reflections
+from lattraj.sampler.scouting import scout
 from lattraj.sampler.state import State
 from lattraj.sampler.tiled_field import TiledField
 from lattraj.study.index import Ints
@@ -26,6 +29,8 @@ _REDRAWS = 3
 """Proposals of new quantiles for each tile. Over half are accepted in Québec."""
 _CLIMBS = 25
 """The first turns of warm-up take Newton steps: from a dispersed start, the walk would need many hundreds."""
+_FURTHER_CLIMBS = 15
+"""After a move to another mode."""
 _SETTLED = 2000
 """The shape that they give the walk counts as this many of its own adaptations."""
 
@@ -60,8 +65,36 @@ class UtilityBlock(Rescale):
         self._sign: Floats | None = None
         self._climbs = state.hyper.tuned["utilities_climbs"] = np.zeros(1)
         self._reflections = Reflections(state.hyper, walk, "utilities_reflections")
+        self._scouted = state.hyper.tuned["utilities_scouted"] = np.zeros(1)
+        slopes = state.hyper.sensitivity()[self._spatial.range].sum(axis=0) @ walk.directions
+        self._longer = np.append([0.0, 0.0], np.sign(slopes[2:].round(6)))
+        """The step of the walk that lengthens the range."""
 
     def __call__(self, stream: Stream) -> None:
+        self._turn(stream, partial(self._steps, stream))
+        if self.state.hyper.tuning and self._climbs[0] == _CLIMBS and not self._scouted[0] and self._longer.any():
+            self._scouted += 1
+            # A Newton step costs more than the rest of a turn, and one in two turns keeps up as well.
+            followers = cycle([Walk(self._walk.directions[:, self._longer == 0], size=0.05), None])
+            if scout(lambda distance: self._drag(stream, distance, next(followers))):
+                self._climbs -= _FURTHER_CLIMBS
+
+    def _drag(self, stream: Stream, distance: float, followers: Walk | None) -> float:
+        """A turn that changes the range whatever the log ratio, which it returns. Any followers then climb."""
+        hyper, step, ratio = self.state.hyper, distance * self._longer, np.nan
+
+        def steps() -> Iterator[None]:
+            nonlocal ratio
+            if np.isfinite(ratio := hyper.gain(self._walk, self._log_ratio, step)):
+                hyper.move(self._walk, step)
+                yield
+            if followers:
+                yield from climb(hyper, followers, self._log_ratio)
+
+        self._turn(stream, steps)
+        return ratio
+
+    def _turn(self, stream: Stream, steps: Callable[[], Iterator[None]]) -> None:
         state, parameters, spatial = self.state, self.state.hyper.parameters, self._spatial
         if self._sign is not state.sign:
             self._sign, self._sticks = state.sign, [self._plan(sign) for sign in state.sign]
@@ -79,7 +112,7 @@ class UtilityBlock(Rescale):
         self._quantiles = [np.empty(len(rows.visit)) for rows in self._sticks]
         self._fit = self._transform(parameters, state.eta, self._inducing, self._utility, _REDRAWS)
         if np.isfinite(self._fit):
-            for _ in self._steps(stream):
+            for _ in steps():
                 self._accept()
         self._block.given(stream, self._weight, self._utility - state.eta)
 
