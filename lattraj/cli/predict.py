@@ -42,6 +42,7 @@ def predict(folder: Path, out: Path, overwrite: bool, **options: Any) -> None:
 def _write_table(folder: Path, out: Path, options: dict[str, Any]) -> None:
     from lattraj.derived import prediction
     from lattraj.fitting.files import write_bytes
+    from lattraj.netcdf import netcdf_image
     from lattraj.study.writing import write_table
 
     if out.suffix.lower() in (".xlsx", ".xls", ".parquet"):
@@ -49,7 +50,7 @@ def _write_table(folder: Path, out: Path, options: dict[str, Any]) -> None:
     result = prediction.predict(load_for_forecast(folder), **options)
     out.parent.mkdir(parents=True, exist_ok=True)
     if out.suffix.lower() == ".nc":
-        write_bytes(out, result.to_netcdf(engine="h5netcdf"))
+        write_bytes(out, netcdf_image(result))
     else:
         table = result.to_dataframe(["site", "state"]).reset_index("state")
         write_table(table[[*result.coords, *result.data_vars]], out)

@@ -1,6 +1,5 @@
 """Scenarios kept beside their fit, in the folder ``scenarios``."""
 
-import io
 import re
 import warnings
 from pathlib import Path
@@ -12,6 +11,7 @@ from lattraj.derived.scenarios import fit_digest
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.fitting.files import write_bytes
+from lattraj.netcdf import netcdf_image
 from lattraj.study.messages import quoted
 from lattraj.study.writing import write_table
 
@@ -29,9 +29,8 @@ def scenario_path(folder: str | Path, name: str) -> Path:
 
 def save_scenario(scenario: xr.Dataset, folder: str | Path, name: str) -> Path:
     """Write NAME.nc and the tables NAME-cover.csv, NAME-transitions.csv and NAME-changes.csv in folder/scenarios."""
-    file, image = scenario_path(folder, name), io.BytesIO()
-    scenario.to_netcdf(image, engine="h5netcdf")
-    write_bytes(file, image.getbuffer())
+    file = scenario_path(folder, name)
+    write_bytes(file, netcdf_image(scenario))
     for kind, table in scenario_tables(scenario).items():
         write_table(table, file.with_name(f"{name}-{kind}.csv"))
     return file

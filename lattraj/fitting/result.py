@@ -1,6 +1,5 @@
 """A fitted model, and its file."""
 
-import io
 import json
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -16,6 +15,7 @@ from lattraj.fitting.convergence import Convergence, diagnose
 from lattraj.fitting.files import write_bytes
 from lattraj.fitting.memory import memory_limit
 from lattraj.model.terms import Term
+from lattraj.netcdf import netcdf_image
 from lattraj.study import Study
 
 FORMAT = 1
@@ -68,10 +68,7 @@ class Fit:
             for group in ("posterior", "latent")
             if group in tree.children
         }
-        # HDF5 can crash when a disk fills under it, so the file is put together in memory.
-        image = io.BytesIO()
-        tree.to_netcdf(image, engine="h5netcdf", encoding=encoding)
-        write_bytes(file, image.getbuffer())
+        write_bytes(file, netcdf_image(tree, encoding=encoding))
         return file
 
     def __repr__(self) -> str:

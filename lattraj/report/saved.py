@@ -1,6 +1,5 @@
 """The results of refitting, kept beside their fit in the folder ``checks`` so that every later report shows them."""
 
-import io
 import warnings
 from pathlib import Path
 
@@ -10,14 +9,14 @@ from lattraj.derived.scenarios import fit_digest
 from lattraj.errors import LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.fitting.files import write_bytes
+from lattraj.netcdf import netcdf_image
 
 _FILES = {"priors": "priors.nc", "state order": "state_order.nc"}
 
 
 def save_sensitivity(result: xr.Dataset, folder: str | Path) -> Path:
-    file, image = Path(folder, "checks", _FILES[result.attrs["kind"]]), io.BytesIO()
-    result.to_netcdf(image, engine="h5netcdf")
-    write_bytes(file, image.getbuffer())
+    file = Path(folder, "checks", _FILES[result.attrs["kind"]])
+    write_bytes(file, netcdf_image(result))
     return file
 
 

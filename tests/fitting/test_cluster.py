@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from lattraj import InputError, LattrajWarning
+from lattraj import InputError, LattrajWarning, load_fit, simulate
 from lattraj.fitting.parallel import WorkerLostError, Workers, connect, run_tasks
 from tests.fitting.support import assert_same_draws, quiet_fit
 
@@ -35,6 +35,15 @@ def test_same_draws_on_a_cluster_whose_worker_is_killed(tiny_study, tiny_fit, cl
     monkeypatch.setattr(Workers, "next_result", kill_part_way)
     assert_same_draws(quiet_fit(tiny_study, client=client), tiny_fit)
     assert len(killed) == 1 and killed[0] not in {os.getpid(), *client.run(os.getpid).values()}
+
+
+@pytest.mark.filterwarnings("ignore::lattraj.LattrajWarning")
+def test_files_are_saved_while_a_users_own_client_is_open(tiny_fit, client, tmp_path):
+    """Unlike the command's client, that one is Dask's default scheduler."""
+    with distributed.Client(client.scheduler.address):
+        assert_same_draws(load_fit(tiny_fit.save(tmp_path / "fit.nc")), tiny_fit)
+        simulate(plots=3).write(tmp_path / "study")
+    assert (tmp_path / "study" / "truth.nc").stat().st_size > 0
 
 
 def test_tasks_keep_their_order_and_errors(client):

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from lattraj.errors import InputError
+from lattraj.netcdf import netcdf_image
 from lattraj.study import Study, limits
 from lattraj.study.exporting import write_folder
 from lattraj.study.geometry import distances
@@ -55,7 +56,7 @@ class Simulation:
                 rows.append((name, "", "", float(self.truth[name])))
         table = pd.DataFrame(rows, columns=["parameter", "stick", "term", "value"])
         extra = {
-            "truth.nc": bytes(self.truth.to_netcdf(engine="h5netcdf")),
+            "truth.nc": bytes(netcdf_image(self.truth)),
             "truth.csv": table.to_csv(index=False, lineterminator="\n").encode(),
         }
         return write_folder(folder, self._tables, self._settings, overwrite=overwrite, extra=extra)
