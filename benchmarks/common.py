@@ -46,13 +46,13 @@ def load_study(name: str, data: Path | None = None, **design: int) -> lt.Study:
     return lt.read_study(Path(folder) / name, **REAL[name])
 
 
-def saved_fit(name: str, out: Path | None) -> lt.Fit | None:
-    """The fit that fits.py left in this folder."""
-    return lt.load_fit(out / name) if out and (out / name / "fit.nc").exists() else None
-
-
-def default_fit(name: str, out: Path | None) -> lt.Fit:
-    return saved_fit(name, out) or lt.fit(load_study(name), seed=0, progressbar=False)
+def default_fit(
+    name: str, out: Path | None, data: Path | None = None, *, seed: int = 0, tune: int | None = None, **design: int
+) -> lt.Fit:
+    """The fit that fits.py left in this folder, or else a new one. The seed also serves a simulated study."""
+    if out and (out / name / "fit.nc").exists():
+        return lt.load_fit(out / name)
+    return lt.fit(load_study(name, data, seed=seed, **design), seed=seed, tune=tune, progressbar=False)
 
 
 def diagnostics(posterior: xr.Dataset) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import load_study, print_table, saved_fit
+from common import default_fit, print_table
 
 import lattraj as lt
 from lattraj.derived.sensitivity import largest_shifts
@@ -18,11 +18,9 @@ SAMPLING = ("draws", "tune", "chains", "cores")
 
 
 def rows(name: str, options: argparse.Namespace) -> Iterator[dict[str, str]]:
-    design = {"seed": options.seed} | ({"plots": options.plots} if options.plots else {})
+    design = {"plots": options.plots} if options.plots else {}
     sampling = {key: value for key in SAMPLING if (value := getattr(options, key)) is not None}
-    fit = saved_fit(name, options.fits) or lt.fit(
-        load_study(name, options.data, **design), seed=options.seed, tune=options.tune, progressbar=False
-    )
+    fit = default_fit(name, options.fits, options.data, seed=options.seed, tune=options.tune, **design)
     result = lt.order_sensitivity(fit, seed=options.seed + 1, progressbar=False, **sampling)
     for shift in largest_shifts(result):
         yield {
