@@ -54,9 +54,10 @@ class Walk:
 
     def restore(self, saved: Floats) -> None:
         """From the count followed by the root. A fit saved by an earlier release lacks the latent direction."""
-        n = math.isqrt(len(saved) - 1)
-        root = np.array(saved[1:]).reshape(n, n)
-        self.count, self.root = int(saved[0]), root if n == len(self.root) else _with_second_axis(root)
+        root, n = np.array(saved[1:]), len(self.root)
+        if root.size < n * n and not self.directions[:, 1].any():
+            root = _with_second_axis(root.reshape(n - 1, n - 1))
+        self.count, self.root = int(saved[0]), root.reshape(n, n)
 
     def random_axis(self, stream: Stream) -> Floats:
         axis = normals(stream, len(self.root))
@@ -197,6 +198,13 @@ class Hyper:
         self.position = self.position + walk.directions @ step
         self.parameters = self.evaluate(self.position)
 
+    def accepts(self, stream: Stream, acceptance: float) -> bool:
+        """Decide on a proposal, and count it towards the step's acceptance rate."""
+        accepted = bool(uniform(stream) < acceptance)
+        self.tried += 1
+        self.accepted += accepted
+        return accepted
+
     def metropolis(
         self, stream: Stream, walk: Walk, log_ratio: Callable[[Floats, Floats], float], axes: list[int] | None = None
     ) -> Iterator[None]:
@@ -213,9 +221,7 @@ class Hyper:
             acceptance = math.exp(min(ratio, 0.0)) if ratio < math.inf else 0.0
             if axis is not None:
                 walk.adapt(axis, acceptance)
-            self.tried += 1
-            if uniform(stream) < acceptance:
-                self.accepted += 1
+            if self.accepts(stream, acceptance):
                 self.position, self.parameters = position, proposed
                 yield
             else:

@@ -13,7 +13,7 @@ import numpy as np
 
 from lattraj.sampler.climbing import CURVATURE
 from lattraj.sampler.hyper import Hyper, Walk
-from lattraj.sampler.kernels.random import Stream, normals, uniform
+from lattraj.sampler.kernels.random import Stream, normals
 from lattraj.sampler.kernels.simd import Floats
 
 _REACH = 4.0
@@ -60,9 +60,7 @@ class Reflections:
         acceptance = math.exp(min(ratio, 0.0)) if math.isfinite(ratio) else 0.0
         if hyper.tuning:
             self._learn(j, curvature, 2 * (at_end / to - at_probe / probe) / (probe - to), acceptance)
-        hyper.tried += 1
-        if uniform(stream) < acceptance:
-            hyper.accepted += 1
+        if hyper.accepts(stream, acceptance):
             hyper.move(walk, to * unit)
             yield
 
