@@ -6,10 +6,11 @@ from typing import Any
 import click
 
 from lattraj.cli.check import check
+from lattraj.cli.climate import climate
 from lattraj.cli.fit import demo, fit, model
 from lattraj.cli.predict import predict
 from lattraj.cli.project import project
-from lattraj.cli.rasters import climate, cut
+from lattraj.cli.rasters import cut
 from lattraj.cli.report import report
 from lattraj.cli.simulate import simulate
 from lattraj.cli.terminal import printable

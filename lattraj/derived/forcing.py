@@ -13,7 +13,7 @@ from lattraj.errors import InputError
 from lattraj.study import Design, Study
 from lattraj.study.index import Ints
 from lattraj.study.messages import listing
-from lattraj.study.variables import NO_EVENT
+from lattraj.study.reading.values import NO_EVENT
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,11 +19,12 @@ from lattraj.derived.yearly_tables import (
     years_spanning,
 )
 from lattraj.errors import InputError
-from lattraj.study import cleaning, limits
+from lattraj.study import limits
 from lattraj.study.index import Ints
 from lattraj.study.messages import Notes, listing, quoted, suggestion
-from lattraj.study.table import Table
-from lattraj.study.values import labels
+from lattraj.study.reading import cleaning
+from lattraj.study.reading.table import Table
+from lattraj.study.reading.values import labels
 
 
 class NewPlaces:

@@ -19,7 +19,7 @@ from lattraj.fitting import Fit
 from lattraj.study import limits
 from lattraj.study.index import Ints
 from lattraj.study.messages import listing
-from lattraj.study.values import labels
+from lattraj.study.reading.values import labels
 
 
 def predict(

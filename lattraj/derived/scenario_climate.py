@@ -15,8 +15,8 @@ from lattraj.errors import InputError
 from lattraj.study import Study
 from lattraj.study.index import Ints
 from lattraj.study.messages import count, listing, quoted, suggestion
-from lattraj.study.table import Table
-from lattraj.study.values import as_text, column_name
+from lattraj.study.reading.table import Table
+from lattraj.study.reading.values import as_text, column_name
 
 _FAR_CHANGE, _FAR_LEVEL = 1.5, 0.5
 """A scenario is far out if it moves a plot this many times as far as any moved, or this share of the range past it."""

@@ -10,12 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lattraj.errors import InputError
-from lattraj.study import cleaning
 from lattraj.study.index import Ints
 from lattraj.study.messages import Notes, listing, quoted, suggestion
-from lattraj.study.reading import read_table
-from lattraj.study.table import Table
-from lattraj.study.values import fill_values
+from lattraj.study.reading import cleaning, read_table
+from lattraj.study.reading.table import Table
+from lattraj.study.reading.values import fill_values
 
 type Source = pd.DataFrame | str | os.PathLike[str]
 

@@ -23,7 +23,7 @@ from lattraj.raster.layers import Layer, Source, Window, bounded_cache
 from lattraj.study import Study
 from lattraj.study.geometry import cartesian
 from lattraj.study.messages import listing, quoted, suggestion
-from lattraj.study.values import column_name
+from lattraj.study.reading.values import column_name
 
 if TYPE_CHECKING:
     from lattraj.fitting import Fit

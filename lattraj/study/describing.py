@@ -1,20 +1,17 @@
 """A study in words, as ``lattraj check`` prints it."""
 
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from lattraj.study import limits
+from lattraj.study.data import StudyData
 from lattraj.study.index import Ints
 from lattraj.study.messages import count, listing, printable
 
-if TYPE_CHECKING:
-    from lattraj.study.core import Study
 
-
-def describe(study: "Study") -> str:
+def describe(study: StudyData, notes: tuple[str, ...]) -> str:
     index = study.index
     seen = np.bincount(study.cell_state[study.cell_state >= 0], minlength=len(study.states))
     facts = {
@@ -46,8 +43,8 @@ def describe(study: "Study") -> str:
     lines.append(pd.DataFrame(counts, names, names).to_string())
     if counts.sum():
         lines.append(f"{np.trace(counts) / counts.sum():.1%} of {counts.sum():,} unchanged")
-    if study.notes:
-        lines += ["", "Notes", *(_wrap("- ", printable(note)) for note in study.notes)]
+    if notes:
+        lines += ["", "Notes", *(_wrap("- ", printable(note)) for note in notes)]
     return "\n".join(lines)
 
 

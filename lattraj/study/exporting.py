@@ -9,7 +9,7 @@ import pandas as pd
 import tomli_w
 
 from lattraj.errors import InputError
-from lattraj.study.joining import TABLES
+from lattraj.study.reading.joining import TABLES
 from lattraj.study.writing import atomic_path, write_table
 
 

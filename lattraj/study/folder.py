@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from lattraj.errors import InputError
-from lattraj.study import files, limits, reading
+from lattraj.study import limits
 from lattraj.study.core import Study, build
-from lattraj.study.joining import TABLES, column_entries
 from lattraj.study.messages import Notes, listing, nearest, printable, quoted, suggestion
-from lattraj.study.values import column_name
+from lattraj.study.reading import files, loading
+from lattraj.study.reading.joining import TABLES, column_entries
+from lattraj.study.reading.values import column_name
 
 _SETTINGS = {
     "states": (list, 'a list, as in states = ["Forest", "Other"]'),
@@ -72,7 +73,7 @@ def read_study(
     try:
         for name, (file, sheet) in found.items():
             names = {ours: theirs for scope, ours, theirs in entries if name in scope}
-            given[name] = reading.load(file, names, notes, sheet=sheet, encoding=encoding)
+            given[name] = loading.load(file, names, notes, sheet=sheet, encoding=encoding)
         return build(given, notes, **options)
     except InputError as error:
         # A guessed encoding or a misnamed file is often the cause.

@@ -1,15 +1,11 @@
 """What a valid study cannot tell, said before any sampling."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from lattraj.study import geometry
-from lattraj.study.design import Design
+from lattraj.study.data import StudyData
+from lattraj.study.formulas.design import Design
 from lattraj.study.messages import Notes, count, listing, quoted
-
-if TYPE_CHECKING:
-    from lattraj.study.core import Study
 
 _SAME_PLACE_KM = 0.002
 _FEWEST_CHANGES = 10
@@ -34,14 +30,14 @@ def redundancy(design: Design) -> str | None:
     return None
 
 
-def review(study: "Study") -> Notes:
+def review(study: StudyData) -> Notes:
     notes = Notes()
     for check in (_visits, _places, _states, _changes, _events, _climate, _separation):
         check(study, notes)
     return notes
 
 
-def _visits(study: "Study", notes: Notes) -> None:
+def _visits(study: StudyData, notes: Notes) -> None:
     index = study.index
     once = study.plots["plot"][np.diff(index.visit_bounds) == 1]
     if len(once) == index.n_plots:
@@ -61,7 +57,7 @@ def _visits(study: "Study", notes: Notes) -> None:
             )
 
 
-def _places(study: "Study", notes: Notes) -> None:
+def _places(study: StudyData, notes: Notes) -> None:
     close = geometry.crowded(study.coordinates, study.geographic, within=_SAME_PLACE_KM)
     if len(close):
         (notes.warn if len(close) == len(study.plots) else notes.add)(
@@ -70,7 +66,7 @@ def _places(study: "Study", notes: Notes) -> None:
         )
 
 
-def _states(study: "Study", notes: Notes) -> None:
+def _states(study: StudyData, notes: Notes) -> None:
     years = study.observations.groupby("state")["year"].unique()
     several = study.observations["year"].nunique() > 1
     for state in study.states:
@@ -80,7 +76,7 @@ def _states(study: "Study", notes: Notes) -> None:
             notes.add(f"The state {quoted(state)} is seen in one survey only, in {years[state][0]}.")
 
 
-def _changes(study: "Study", notes: Notes) -> None:
+def _changes(study: StudyData, notes: Notes) -> None:
     seen = np.flatnonzero(study.cell_state >= 0)
     seen = seen[np.argsort(study.index.cell_site[seen], kind="stable")]
     changes = int(((np.diff(study.index.cell_site[seen]) == 0) & (np.diff(study.cell_state[seen]) != 0)).sum())
@@ -89,7 +85,7 @@ def _changes(study: "Study", notes: Notes) -> None:
         notes.warn(f"{found} between visits: the data say little about the drift, and the priors will set its scale.")
 
 
-def _events(study: "Study", notes: Notes) -> None:
+def _events(study: StudyData, notes: Notes) -> None:
     if study.events is None or study.events.empty:
         return
     years = study.observations.groupby("plot")["year"]
@@ -107,7 +103,7 @@ def _events(study: "Study", notes: Notes) -> None:
         notes.add(f"The drift formula does not use the events ({listing(study.events.columns[2:])}).")
 
 
-def _climate(study: "Study", notes: Notes) -> None:
+def _climate(study: StudyData, notes: Notes) -> None:
     climate, plots = study.climate, study.plots["plot"]
     if climate is not None and "plot" in climate and len(absent := plots[~plots.isin(climate["plot"])]):
         notes.add(f"The climate table has no rows for {count(len(absent), 'plot')}: {listing(absent)}.")
@@ -117,7 +113,7 @@ def _climate(study: "Study", notes: Notes) -> None:
         notes.add(f"Where {quoted(name)} is missing in {years}, the nearest year stands in for it.")
 
 
-def _separation(study: "Study", notes: Notes) -> None:
+def _separation(study: StudyData, notes: Notes) -> None:
     """A covariate with a threshold that one state never crosses, and the others never cross back."""
     state = study.cell_state[study.index.site_first_cell]
     matrix, state = study.initial.matrix[state >= 0], state[state >= 0]

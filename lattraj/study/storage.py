@@ -2,23 +2,21 @@
 
 import hashlib
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from lattraj.errors import InputError
-from lattraj.study.joining import Tables
-
-if TYPE_CHECKING:
-    from lattraj.study.core import Study
+from lattraj.study.data import StudyData
+from lattraj.study.reading.joining import Tables
 
 FORMAT = 1
 _FRAMES = ("observations", "plots", "sites", "climate", "events")
 
 
-def _settings(study: "Study") -> dict[str, Any]:
+def _settings(study: StudyData) -> dict[str, Any]:
     return {
         "states": study.states,
         "formulas": study.formulas,
@@ -28,7 +26,7 @@ def _settings(study: "Study") -> dict[str, Any]:
     }
 
 
-def _frames(study: "Study") -> dict[str, pd.DataFrame]:
+def _frames(study: StudyData) -> dict[str, pd.DataFrame]:
     return {name: frame for name in _FRAMES if (frame := getattr(study, name)) is not None}
 
 
@@ -40,7 +38,7 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, list[str] | None]:
     return codes.astype(np.int32), list(labels)
 
 
-def fingerprint(study: "Study") -> str:
+def fingerprint(study: StudyData) -> str:
     digest = hashlib.sha256(json.dumps(_settings(study), sort_keys=True).encode())
     digest.update(study.index.edges.astype("<i8").tobytes())
     for table, frame in _frames(study).items():
@@ -51,7 +49,7 @@ def fingerprint(study: "Study") -> str:
     return digest.hexdigest()
 
 
-def to_datatree(study: "Study") -> xr.DataTree:
+def to_datatree(study: StudyData) -> xr.DataTree:
     """One group a table. Users' column names need not be valid in NetCDF, so they are attributes."""
     attrs = {"study_format": FORMAT, "settings": json.dumps(_settings(study)), "notes": json.dumps(study.reading_notes)}
     groups = {"/": xr.Dataset({"edges": (("edge_end", "edge"), study.index.edges)}, attrs=attrs)}
@@ -82,7 +80,7 @@ def _decode(group: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def from_datatree(cls: "type[Study]", tree: xr.DataTree) -> "Study":
+def from_datatree[S: StudyData](cls: type[S], tree: xr.DataTree) -> S:
     """Rebuild the study, and check that its formulas give the transforms that were saved."""
     try:
         if int(tree.attrs["study_format"]) > FORMAT:

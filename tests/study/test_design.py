@@ -6,7 +6,7 @@ import pytest
 from formulaic import model_matrix
 
 from lattraj.errors import InputError, LattrajWarning
-from lattraj.study import design as design_module
+from lattraj.study.formulas import design as design_module
 
 DRIFT = "diff(temp) * slope + temp + C(logging) + diff(temp):year + I(temp * slope) + I(diff(temp) ** 2) + soil"
 

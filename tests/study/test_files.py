@@ -10,7 +10,7 @@ import pytest
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.study import read_study
 from lattraj.study.reading import read_table
-from lattraj.study.values import year_of
+from lattraj.study.reading.values import year_of
 from lattraj.study.writing import atomic_path, write_table
 
 

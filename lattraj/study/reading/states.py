@@ -8,8 +8,8 @@ import pandas as pd
 from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.messages import Notes, count, listing, nearest, quoted, suggestion
-from lattraj.study.table import Table
-from lattraj.study.values import MISSING, as_text, label_key, natural_order, number
+from lattraj.study.reading.table import Table
+from lattraj.study.reading.values import MISSING, as_text, label_key, natural_order, number
 
 
 def declared_states(states: Any) -> tuple[str, ...]:

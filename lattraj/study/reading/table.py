@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from lattraj.errors import InputError
-from lattraj.study import limits, values
+from lattraj.study import limits
 from lattraj.study.messages import Notes, count, listing, nearest, printable, quoted
+from lattraj.study.reading import values
 
 IDENTIFIERS = ("plot", "subplot", "state", "neighbour")
 STANDARD = (*IDENTIFIERS, "year", "lon", "lat", "x_km", "y_km", "row", "col", "q", "r")

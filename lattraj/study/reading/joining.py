@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from lattraj.errors import InputError
-from lattraj.study import cleaning, layout, limits
+from lattraj.study import limits
 from lattraj.study.index import Ints
 from lattraj.study.messages import Notes, count, listing, nearest, quoted, suggestion
-from lattraj.study.states import merge_spellings
-from lattraj.study.table import STANDARD, Table
-from lattraj.study.values import column_name, natural_order
+from lattraj.study.reading import cleaning, layout
+from lattraj.study.reading.states import merge_spellings
+from lattraj.study.reading.table import STANDARD, Table
+from lattraj.study.reading.values import column_name, natural_order
 
 TABLES = ("observations", "plots", "subplots", "climate", "events", "adjacency")
 

@@ -9,14 +9,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lattraj.errors import InputError
-from lattraj.study import limits, transforms
-from lattraj.study.formulas import Expression, Factor
+from lattraj.study import limits
+from lattraj.study.formulas import transforms
+from lattraj.study.formulas.parsing import Expression, Factor
+from lattraj.study.formulas.variables import Variables
 from lattraj.study.geometry import Floats
 from lattraj.study.index import Ints
 from lattraj.study.messages import listing, quoted, suggestion
-from lattraj.study.table import not_numbers, odd_numbers
-from lattraj.study.values import label_key, labels, natural_order, number
-from lattraj.study.variables import NO_EVENT, Variables
+from lattraj.study.reading.table import not_numbers, odd_numbers
+from lattraj.study.reading.values import NO_EVENT, label_key, labels, natural_order, number
 
 
 @dataclass(eq=False)

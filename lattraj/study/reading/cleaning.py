@@ -9,10 +9,9 @@ import pandas as pd
 from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.messages import Notes, listing, quoted
-from lattraj.study.states import assign_states, merge_spellings
-from lattraj.study.table import Table
-from lattraj.study.values import fill_values, label_key, labels, year_of
-from lattraj.study.variables import NO_EVENT
+from lattraj.study.reading.states import assign_states, merge_spellings
+from lattraj.study.reading.table import Table
+from lattraj.study.reading.values import NO_EVENT, fill_values, label_key, labels, year_of
 
 LON_LAT = ["lon", "lat"]
 KILOMETRES = ["x_km", "y_km"]

@@ -11,10 +11,8 @@ from numpy.typing import NDArray
 from lattraj.errors import InputError
 from lattraj.study.index import Ints
 from lattraj.study.messages import listing, quoted, suggestion
-from lattraj.study.values import column_name, fill_values, labels
+from lattraj.study.reading.values import NO_EVENT, column_name, fill_values, labels
 
-NO_EVENT = "none"
-"""The class of a text variable of the events table in a year without a row."""
 _STRIDE = 1 << 32
 """A plot and a year make the single sortable key plot * _STRIDE + year."""
 

@@ -11,9 +11,9 @@ from formulaic.parser.types import ASTNode
 
 from lattraj.errors import InputError
 from lattraj.study import limits
+from lattraj.study.formulas.transforms import ELEMENTWISE, OPERATORS, OPTIONS
 from lattraj.study.messages import printable, quoted, suggestion
-from lattraj.study.transforms import ELEMENTWISE, OPERATORS, OPTIONS
-from lattraj.study.values import column_name
+from lattraj.study.reading.values import column_name
 
 _DEEPEST = 20
 _WHOLE_FACTOR = ("C", "bs", "poly")

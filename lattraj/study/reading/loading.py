@@ -8,10 +8,11 @@ from pathlib import Path
 import pandas as pd
 
 from lattraj.errors import InputError
-from lattraj.study import files, limits
+from lattraj.study import limits
 from lattraj.study.messages import Notes, count, listing, quoted
-from lattraj.study.table import ALIASES, STANDARD, Table
-from lattraj.study.values import column_name
+from lattraj.study.reading import files
+from lattraj.study.reading.table import ALIASES, STANDARD, Table
+from lattraj.study.reading.values import column_name
 from lattraj.study.writing import unescape
 
 _TITLE_ROWS = 50

@@ -14,6 +14,8 @@ from lattraj.study.writing import unescape
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "."})
 """Case-folded spellings of a missing value."""
+NO_EVENT = "none"
+"""The class of a text variable of the events table in a year without a row."""
 _NO_NUMBER = MISSING | {"-", "--", "–", "—", "?"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _FILLS = (-99, -99.9, -999, -999.9, -9999, -9999.9, -99999, -999999, -32767, -32768, 999, 9999, 99999, 32767, 65535)

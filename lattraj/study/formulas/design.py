@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from lattraj.errors import InputError
 from lattraj.study import limits
-from lattraj.study.evaluation import Evaluator
-from lattraj.study.formulas import Factor, parse
+from lattraj.study.formulas.evaluation import Evaluator
+from lattraj.study.formulas.parsing import Factor, parse
+from lattraj.study.formulas.variables import Variables, find_homes, standard_names
 from lattraj.study.geometry import Floats
 from lattraj.study.index import Index, Ints
-from lattraj.study.joining import Tables
 from lattraj.study.messages import listing, quoted
-from lattraj.study.variables import Variables, find_homes, standard_names
+from lattraj.study.reading.joining import Tables
 
 Part = Literal["start", "change"]
 _YEARLY_ROWS = 500_000

@@ -19,7 +19,7 @@ import pandas as pd
 from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.messages import Notes, listing, printable, quoted
-from lattraj.study.values import as_text, column_name
+from lattraj.study.reading.values import as_text, column_name
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")

@@ -10,8 +10,8 @@ from scipy import sparse
 from lattraj.errors import InputError
 from lattraj.study.index import Ints
 from lattraj.study.messages import listing, quoted, suggestion
-from lattraj.study.table import Table
-from lattraj.study.values import as_text, labels, number
+from lattraj.study.reading.table import Table
+from lattraj.study.reading.values import as_text, labels, number
 
 GRIDS = {("row", "col"): [(0, 1), (1, 0)], ("q", "r"): [(1, 0), (0, 1), (1, -1)]}
 """Half of the steps to a neighbour: squares share four sides, and axial hexagons six."""

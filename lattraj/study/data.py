@@ -1,0 +1,160 @@
+"""What a study holds: its tables, and the arrays and designs that follow from them."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lattraj.errors import InputError
+from lattraj.study import geometry, limits
+from lattraj.study.formulas.design import Design, Part
+from lattraj.study.geometry import Floats
+from lattraj.study.index import Index, Ints
+from lattraj.study.reading import cleaning, joining
+from lattraj.study.reading.joining import Tables
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyData:
+    """The part of ``Study`` that describing, reviewing and storing it need."""
+
+    _tables: Tables
+    states: tuple[str, ...]
+    """In the order of the sticks; the last is the reference."""
+    formulas: tuple[str, str] = ("1", "1")
+    """Of the initial state and of the drift."""
+    nearest_year: bool = False
+    priors: dict[str, Any] = field(default_factory=dict)
+    classes: dict[str, list[str]] = field(default_factory=dict)
+    """The classes that variables had in the study that this one was cut from."""
+    reading_notes: tuple[str, ...] = ()
+
+    @property
+    def observations(self) -> pd.DataFrame:
+        """plot, subplot (if any), year and state, for each observed cell in index order."""
+        return self._tables.observations.copy()
+
+    @property
+    def plots(self) -> pd.DataFrame:
+        return self._tables.plots.copy()
+
+    @property
+    def sites(self) -> pd.DataFrame:
+        """One row a site in index order: plot, subplot (if any), position, and the covariates of both."""
+        return self._tables.sites.copy()
+
+    @property
+    def climate(self) -> pd.DataFrame | None:
+        """plot (unless one series serves all), year and the variables."""
+        return None if self._tables.climate is None else self._tables.climate.copy()
+
+    @property
+    def events(self) -> pd.DataFrame | None:
+        return None if self._tables.events is None else self._tables.events.copy()
+
+    @property
+    def has_subplots(self) -> bool:
+        return "subplot" in self._tables.sites
+
+    @cached_property
+    def index(self) -> Index:
+        names = pd.Index(self._tables.plots["plot"])
+        visits = self._tables.observations[["plot", "year"]].drop_duplicates()
+        site_plot = names.get_indexer(self._tables.sites["plot"]).astype(np.int64)
+        visit_plot = names.get_indexer(visits["plot"]).astype(np.int64)
+        limits.check_size(int(np.bincount(site_plot)[visit_plot].sum()), len(self.states))
+        return Index(site_plot, visit_plot, visits["year"].to_numpy(np.int64, copy=True), self._tables.edges)
+
+    @cached_property
+    def cell_state(self) -> Ints:
+        """(cell,): the position of the observed state in ``states``, or -1."""
+        index, rows = self.index, self._tables.observations
+        visit = np.cumsum(~rows.duplicated(["plot", "year"]).to_numpy()) - 1
+        within = joining.site_positions(rows, self._tables.sites) - index.site_bounds[index.visit_plot[visit]]
+        state = np.full(index.cell_bounds[-1], -1, dtype=np.int64)
+        state[index.cell_bounds[visit] + within] = pd.Index(self.states).get_indexer(rows["state"])
+        return state
+
+    @cached_property
+    def geographic(self) -> bool:
+        """Whether the coordinates are lon, lat rather than x_km, y_km."""
+        return cleaning.coordinate_columns(self._tables.plots) == cleaning.LON_LAT
+
+    @cached_property
+    def coordinates(self) -> Floats:
+        """(plot, 2)."""
+        pair = cleaning.LON_LAT if self.geographic else cleaning.KILOMETRES
+        return np.array(self._tables.plots[pair], dtype=float, order="C")
+
+    @cached_property
+    def max_distance(self) -> float:
+        """In km; 0 for a single plot."""
+        return geometry.max_distance(self.coordinates, self.geographic)
+
+    def distances(self) -> Floats:
+        """(plot, plot), in km."""
+        if "distances" not in self._cache:
+            if (size := len(self.coordinates)) > limits.DENSE_PLOTS:
+                raise InputError(
+                    f"The distances between all {size:,} plots would take {8 * size**2 / 1e9:.0f} GB; the limit is "
+                    f"{limits.DENSE_PLOTS:,} plots. Use the scalable plot effect."
+                )
+            upper = np.triu(geometry.distances(self.coordinates, self.coordinates, self.geographic), 1)
+            self._cache["distances"] = upper + upper.T
+        return self._cache["distances"]
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """The labels of each dimension, for ``pm.Model``."""
+        index = self.index
+        return {
+            "state": list(self.states),
+            "stick": list(self.states[:-1]),
+            "plot": list(self._tables.plots["plot"]),
+            "initial_term": list(self.initial.columns),
+            "drift_term": list(self.drift.columns),
+            "site": range(len(index.site_plot)),
+            "interval": range(len(index.interval_plot)),
+            "step": range(len(index.step_cell)),
+            "cell": range(len(index.cell_visit)),
+        }
+
+    @property
+    def initial(self) -> Design:
+        return self._design("start", self.formulas[0])
+
+    @property
+    def drift(self) -> Design:
+        return self._design("change", self.formulas[1])
+
+    def _design(self, part: Part, formula: str) -> Design:
+        if not isinstance(formula, str) or (part, formula) not in self._cache:
+            design = Design(
+                part, formula, self._tables, self.index, nearest_year=self.nearest_year, classes=self.classes
+            )
+            self._cache[part, formula] = design
+        return self._cache[part, formula]
+
+    @cached_property
+    def _cache(self) -> dict[Any, Any]:
+        return {}
+
+    def observed_transitions(self) -> "xr.DataArray":
+        """(from, to): counts of the sites seen at both the first and the last visit of a plot with two or more."""
+        import xarray as xr
+
+        index, size = self.index, len(self.states)
+        first, last = self.cell_state[index.site_first_cell], self.cell_state[index.site_last_cell]
+        both = (first >= 0) & (last >= 0) & (index.site_first_cell != index.site_last_cell)
+        counts = np.bincount(first[both] * size + last[both], minlength=size**2).reshape(size, size)
+        return xr.DataArray(counts, [("from", list(self.states)), ("to", list(self.states))], name="count")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the distances out of what is sent to other processes."""
+        designs = {key: value for key, value in self._cache.items() if key != "distances"}
+        return self.__dict__ | {"_cache": designs}

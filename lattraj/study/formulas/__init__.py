@@ -1,0 +1,1 @@
+"""From a formula and the clean tables to a design matrix."""
