@@ -59,7 +59,7 @@ def project(folder: Path, name: str | None, against: str | None, overwrite: bool
 
     Writes the cover by year, the transitions, and the gains and losses to DIR/scenarios.
     """
-    from lattraj.derived import scenario_files, scenarios
+    from lattraj.derived.forecasting import scenario_files, scenarios
     from lattraj.study.messages import listing, suggestion
 
     fit = load_for_forecast(folder)

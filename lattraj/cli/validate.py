@@ -25,13 +25,13 @@ def validate(folder: Path, out: Path, **options: Any) -> None:
     Writes scores.csv, calibration.csv and forecasts.csv.
     """
     with prepared(folder, options) as (study, arguments):
-        from lattraj.derived import holdout, validation
+        from lattraj.derived.validation import holdout, refitting
 
         for note in study.notes:
             click.echo(printable(f"Note: {note}"), err=True)
         if (arguments["holdout"] or holdout.default_holdout(study)) == "plots":
             click.echo(f"Holding out plots in {arguments['folds']} folds. Each takes about as long as a fit.", err=True)
-        result = validation.validate(study, out=out, **arguments)
+        result = refitting.validate(study, out=out, **arguments)
 
     scores = result.scores
     ours, markov = scores.loc["lattraj"], scores.loc["markov"]

@@ -1,10 +1,10 @@
 """Functions of a fit."""
 
 from lattraj.derived.checks import predictive_checks
-from lattraj.derived.prediction import PlacePredictor, predict
-from lattraj.derived.scenario_files import load_scenarios, save_scenario
-from lattraj.derived.scenarios import compare_scenarios, project
-from lattraj.derived.sensitivity import order_sensitivity, prior_sensitivity
+from lattraj.derived.checks.sensitivity import order_sensitivity, prior_sensitivity
+from lattraj.derived.forecasting.prediction import PlacePredictor, predict
+from lattraj.derived.forecasting.scenario_files import load_scenarios, save_scenario
+from lattraj.derived.forecasting.scenarios import compare_scenarios, project
 from lattraj.derived.transitions import transitions
 from lattraj.derived.validation import Validation, validate
 

@@ -69,7 +69,7 @@ def predict_map(
     Returns:
         The paths of the two files.
     """
-    from lattraj.derived.prediction import PlacePredictor
+    from lattraj.derived.forecasting.prediction import PlacePredictor
 
     sources = {column_name(name): source for name, source in (covariates or {}).items()}
     if len(sources) < len(covariates or {}):

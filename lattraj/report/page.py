@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from lattraj.derived.checks import predictive_checks
-from lattraj.derived.scenario_files import load_scenarios
+from lattraj.derived.forecasting.scenario_files import load_scenarios
 from lattraj.errors import UnsupportedModelError
 from lattraj.fitting import Fit
 from lattraj.fitting.files import write_bytes

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from lattraj.derived.scenarios import fit_digest
+from lattraj.derived.forecasting.scenarios import fit_digest
 from lattraj.errors import LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.fitting.files import write_bytes

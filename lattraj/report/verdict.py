@@ -7,7 +7,7 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
-from lattraj.derived.sensitivity import largest_shifts
+from lattraj.derived.checks.sensitivity import largest_shifts
 from lattraj.fitting import Fit
 from lattraj.study.messages import WARNING
 

@@ -7,10 +7,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 from scipy.stats import norm
 
-from lattraj.derived import kriging, plot_correlation
-from lattraj.derived.integrals import correlated_probabilities, expected_probabilities
-from lattraj.derived.kriging import SpatialField
-from lattraj.derived.plot_correlation import Geometry, PlotCorrelation
+from lattraj.derived.forecasting.integrals import correlated_probabilities, expected_probabilities
+from lattraj.model.continuation import kriging, plot_correlation
+from lattraj.model.continuation.kriging import SpatialField
+from lattraj.model.continuation.plot_correlation import Geometry, PlotCorrelation
 from lattraj.model.kernels import KERNELS, NUGGET, correlation
 from lattraj.study.geometry import distances
 from tests.forecast.world import quadrature

@@ -5,11 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lattraj.derived import moments
-from lattraj.derived.effects import Effects
-from lattraj.derived.forcing import Forcing
-from lattraj.derived.prediction import PlacePredictor, predict
-from lattraj.derived.scenarios import project
+from lattraj.derived.forecasting import moments
+from lattraj.derived.forecasting.effects import Effects
+from lattraj.derived.forecasting.forcing import Forcing
+from lattraj.derived.forecasting.prediction import PlacePredictor, predict
+from lattraj.derived.forecasting.scenarios import project
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.model.sticks import state_probabilities
 from lattraj.model.terms import Term

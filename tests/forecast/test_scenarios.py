@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from lattraj.derived import paths
-from lattraj.derived.effects import Effects
-from lattraj.derived.scenario_files import load_scenarios, save_scenario
-from lattraj.derived.scenarios import _drifts, compare_scenarios, project
+from lattraj.derived.forecasting import paths
+from lattraj.derived.forecasting.effects import Effects
+from lattraj.derived.forecasting.scenario_files import load_scenarios, save_scenario
+from lattraj.derived.forecasting.scenarios import _drifts, compare_scenarios, project
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.model.sticks import state_probabilities
 from lattraj.model.terms import Term

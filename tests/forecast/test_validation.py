@@ -7,9 +7,9 @@ import pytest
 from scipy.special import expit
 
 from lattraj import fitting
-from lattraj.derived import scores
-from lattraj.derived.holdout import borrowed_events, split
-from lattraj.derived.validation import baselines, forecast, validate
+from lattraj.derived.validation import scores
+from lattraj.derived.validation.holdout import borrowed_events, split
+from lattraj.derived.validation.refitting import baselines, forecast, validate
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.model import Standard, build_model, observe, trajectory
 from lattraj.model.terms import Term

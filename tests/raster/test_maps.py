@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from pyproj import Transformer
 
 from lattraj.cli import main
-from lattraj.derived.prediction import PlacePredictor
+from lattraj.derived.forecasting.prediction import PlacePredictor
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.model.terms import Term

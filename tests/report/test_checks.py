@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 from scipy.stats import binom, chi2_contingency
 
-from lattraj.derived.check_statistics import dispersion, kappa, study_statistics
 from lattraj.derived.checks import predictive_checks
-from lattraj.derived.replicates import Replicator
+from lattraj.derived.checks.replicates import Replicator
+from lattraj.derived.checks.statistics import dispersion, kappa, study_statistics
 from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.fitting import Fit
 from lattraj.model.terms import Term

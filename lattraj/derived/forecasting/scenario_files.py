@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from lattraj.derived.scenarios import fit_digest
+from lattraj.derived.forecasting.scenarios import fit_digest
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.fitting.files import write_bytes

@@ -12,13 +12,20 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from lattraj.derived import scores
-from lattraj.derived.effects import Effects, require_portable
-from lattraj.derived.forcing import Forcing, completed_climate, variables_from
-from lattraj.derived.holdout import Fold, Holdout, borrowed_events, consecutive_counts, default_holdout, split
-from lattraj.derived.moments import site_moments
-from lattraj.derived.own_effects import own_shifts
-from lattraj.derived.yearly_tables import whole_number
+from lattraj.derived.forecasting.effects import Effects, require_portable
+from lattraj.derived.forecasting.forcing import Forcing, completed_climate, variables_from
+from lattraj.derived.forecasting.moments import site_moments
+from lattraj.derived.forecasting.own_effects import own_shifts
+from lattraj.derived.forecasting.yearly_tables import whole_number
+from lattraj.derived.validation import scores
+from lattraj.derived.validation.holdout import (
+    Fold,
+    Holdout,
+    borrowed_events,
+    consecutive_counts,
+    default_holdout,
+    split,
+)
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.fitting import Fit
 from lattraj.fitting.parallel import run_tasks

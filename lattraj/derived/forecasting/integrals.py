@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import ndtr, ndtri
 
+from lattraj.model.sticks import from_breaks
+
 Floats = NDArray[np.float64]
 Shifts = list[tuple[float, Floats]]
 
@@ -50,14 +52,13 @@ def expected_probabilities(mean: Floats, variance: Floats, shifts: Shifts | None
 
     With ``shifts``, each stick's eta is a weighted mixture of shifted copies.
     """
-    breaks, passes = np.zeros(mean.shape), np.zeros(mean.shape)
+    breaks, holds = np.zeros(mean.shape), np.zeros(mean.shape)
     for weight, shift in shifts or [(1.0, np.zeros(1))]:
         centre = mean + shift
         tail = _lower_tail(centre, variance)
         breaks += weight * np.where(centre > 0, 1 - tail, tail)
-        passes += weight * np.where(centre > 0, tail, 1 - tail)
-    one = np.ones_like(mean[:, :1])
-    return np.concatenate([one, passes.cumprod(axis=1)], axis=1) * np.concatenate([breaks, one], axis=1)
+        holds += weight * np.where(centre > 0, tail, 1 - tail)
+    return from_breaks(breaks, holds, axis=1)
 
 
 def correlated_probabilities(

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lattraj.derived.check_statistics import study_statistics
-from lattraj.derived.replicates import Replicator
+from lattraj.derived.checks.replicates import Replicator
+from lattraj.derived.checks.statistics import study_statistics
 from lattraj.errors import InputError
 from lattraj.fitting import Fit
 

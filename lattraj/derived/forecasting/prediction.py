@@ -8,14 +8,20 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from lattraj.derived.effects import Effects
-from lattraj.derived.forcing import Forcing, climate_gap_note, completed_climate, read_events, variables_from
-from lattraj.derived.moments import Moments, site_moments
-from lattraj.derived.places import NewPlaces, place_names
-from lattraj.derived.timeline import first_years, last_years, visit_before
-from lattraj.derived.yearly_tables import Source, check_mass, read_source, read_yearly, whole_number
+from lattraj.derived.forecasting.effects import Effects
+from lattraj.derived.forecasting.forcing import (
+    Forcing,
+    climate_gap_note,
+    completed_climate,
+    read_events,
+    variables_from,
+)
+from lattraj.derived.forecasting.moments import Moments, site_moments
+from lattraj.derived.forecasting.places import NewPlaces, place_names
+from lattraj.derived.forecasting.yearly_tables import Source, check_mass, read_source, read_yearly, whole_number
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting import Fit
+from lattraj.model.continuation.timeline import first_years, last_years, visit_before
 from lattraj.study import limits
 from lattraj.study.index import Ints
 from lattraj.study.messages import listing

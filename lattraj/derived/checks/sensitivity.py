@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from lattraj import fitting
-from lattraj.derived.scenarios import fit_digest, project
+from lattraj.derived.forecasting.scenarios import fit_digest, project
 from lattraj.derived.transitions import transitions
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.fitting.identity import is_model_of

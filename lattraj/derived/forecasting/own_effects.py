@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_expit, ndtr, ndtri
 
-from lattraj.derived.effects import Effects
-from lattraj.derived.integrals import Shifts
-from lattraj.derived.timeline import cell_of
+from lattraj.derived.forecasting.effects import Effects
+from lattraj.derived.forecasting.integrals import Shifts
+from lattraj.model.continuation.timeline import cell_of
+from lattraj.model.sticks import signs
 from lattraj.study.index import Ints
 
 Floats = NDArray[np.float64]
@@ -53,9 +54,10 @@ def _slice_bounds(effects: Effects, sites: Ints, rng: np.random.Generator) -> tu
     for rank in range(visits.max()):
         cell = cell_of(index, index.visit_bounds[plot] + np.minimum(rank, visits - 1), sites)
         state = np.where(rank < visits, effects.study.cell_state[cell], -1)
-        logit = np.where(state == sticks, 1.0, -1.0) * effects.eta[..., cell]
+        sign = signs(state, sticks)
+        logit = sign * effects.eta[..., cell]
         level = log_expit(logit) - rng.standard_exponential(logit.shape)
         slack = logit - level + np.log(-np.expm1(level))
-        lower = np.where(state == sticks, np.maximum(lower, -slack), lower)
-        upper = np.where(state > sticks, np.minimum(upper, slack), upper)
+        lower = np.where(sign > 0, np.maximum(lower, -slack), lower)
+        upper = np.where(sign < 0, np.minimum(upper, slack), upper)
     return lower, upper

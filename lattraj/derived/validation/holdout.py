@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from lattraj.derived.timeline import cell_of, last_years
 from lattraj.errors import InputError
+from lattraj.model.continuation.timeline import cell_of, last_years
 from lattraj.study import Study, limits
 from lattraj.study.index import Ints
 

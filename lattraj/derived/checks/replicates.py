@@ -14,12 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.derived.effects import Effects
-from lattraj.derived.integrals import covariance_root
-from lattraj.derived.kriging import RANGE_STEP, SpatialField
-from lattraj.derived.plot_correlation import Sampler
+from lattraj.derived.forecasting.effects import Effects
+from lattraj.derived.forecasting.integrals import covariance_root
 from lattraj.errors import UnsupportedModelError
 from lattraj.fitting import Fit
+from lattraj.model.continuation.kriging import RANGE_STEP, SpatialField
+from lattraj.model.continuation.plot_correlation import Sampler
 from lattraj.model.sticks import draw_states
 from lattraj.study.index import Index, Ints
 

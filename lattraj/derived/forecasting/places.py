@@ -5,11 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from lattraj.derived.effects import Effects
-from lattraj.derived.forcing import Forcing, climate_gap_note, completed_climate, read_events, variables_from
-from lattraj.derived.moments import Moments, chunks
-from lattraj.derived.timeline import first_years
-from lattraj.derived.yearly_tables import (
+from lattraj.derived.forecasting.effects import Effects
+from lattraj.derived.forecasting.forcing import (
+    Forcing,
+    climate_gap_note,
+    completed_climate,
+    read_events,
+    variables_from,
+)
+from lattraj.derived.forecasting.moments import Moments, chunks
+from lattraj.derived.forecasting.yearly_tables import (
     Source,
     fill_years,
     read_source,
@@ -19,6 +24,7 @@ from lattraj.derived.yearly_tables import (
     years_spanning,
 )
 from lattraj.errors import InputError
+from lattraj.model.continuation.timeline import first_years
 from lattraj.study import limits
 from lattraj.study.index import Ints
 from lattraj.study.messages import Notes, listing, quoted, suggestion

@@ -2,7 +2,7 @@
 
 The effect is a sum of independent yearly fields F[y] ~ N(0, sd² C). With K the covariance of the fitted sums xi at unit
 sd and k that of a wanted sum with them, the wanted sum has mean k' inv(K) xi and variance sd² (years - k' inv(K) k).
-Joint draws follow Matheron's rule: draw free fields, then add the kriged misfit of their own interval sums.
+Joint draws follow Matheron's rule: draw free fields, then add the kriged residual of their own interval sums.
 A spatial effect on the start is the case of one notional year, with one interval a plot.
 """
 
@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_solve, cho_solve_banded, cholesky, cholesky_banded, solve_triangular
 from scipy.spatial import KDTree
 
-from lattraj.derived.plot_correlation import Places, PlotCorrelation, split_plots
+from lattraj.model.continuation.plot_correlation import Places, PlotCorrelation, split_plots
 from lattraj.model.kernels import NUGGET
+from lattraj.model.years import shared_years
 from lattraj.study.index import Ints
 
 Floats = NDArray[np.float64]
@@ -61,7 +62,7 @@ class _Patch:
         rows, columns = np.arange(n)[:, None], np.arange(n)
         if self.banded:
             rows = np.minimum(columns + np.arange(width)[:, None], n - 1)
-        self.shared_years = _overlap(self.start[rows], self.end[rows], self.start, self.end)
+        self.shared_years = shared_years(self.start[rows], self.end[rows], self.start, self.end)
         self.pairs = self.member[rows] * len(self.plots) + self.member
 
     def by_plot(self, values: Floats) -> Floats:
@@ -93,21 +94,21 @@ class SpatialField:
             sources = self.correlation.plots[patch.plots]
             among, across = self.correlation.between(sources, sources), self.correlation.between(places[here], sources)
             spans, span = np.unique(np.stack([start[here], end[here]]), axis=1, return_inverse=True)
-            overlaps = _overlap(patch.start[:, None], patch.end[:, None], *spans)
+            overlaps = shared_years(patch.start[:, None], patch.end[:, None], *spans)
             # Where many places share a span, the sum over each plot's intervals is taken once for all of them.
             common = np.flatnonzero(np.bincount(span) > len(patch.plots))
             rare = np.flatnonzero(~np.isin(span, common))
             values = self.values[..., patch.units].reshape(self.sd.size, -1)
             for phi, rows in self._by_range(np.arange(len(self.sd))):
-                factor, nearness = _Factor(among(phi), patch), across(phi)
+                factor, correlations = _Factor(among(phi), patch), across(phi)
                 weights = factor.solve(values[rows].T.astype(float))
                 if rare.size:
-                    k = nearness[rare].T[patch.member] * overlaps[:, span[rare]]
+                    k = correlations[rare].T[patch.member] * overlaps[:, span[rare]]
                     mean[np.ix_(rows, here[rare])] = weights.T @ k
                     variance[np.ix_(rows, here[rare])] -= factor.quadratic(k)
                 for one in common:
                     k = (patch.member[:, None] == np.arange(len(patch.plots))) * overlaps[:, [one]].astype(float)
-                    near, cells = nearness[span == one], np.ix_(rows, here[span == one])
+                    near, cells = correlations[span == one], np.ix_(rows, here[span == one])
                     mean[cells] = (near @ (k.T @ weights)).T
                     explained = patch.by_plot(overlaps[:, [one]] * factor.solve(k))
                     variance[cells] -= np.einsum("ij,ij->i", near @ explained, near)
@@ -123,24 +124,24 @@ class SpatialField:
         plots, sd = self.correlation.plots, self.sd[draws].ravel()
         fields = np.zeros((len(sd), len(plots), max(observed, last_year - origin) + 1), dtype=np.float32)
         groups = list(self._by_range(draws))
-        misfit = self.values[draws].reshape(len(sd), -1).astype(float)
+        residual = self.values[draws].reshape(len(sd), -1).astype(float)
         for phi, rows in groups:
             draw = self.correlation.sampler(phi)
             for row in rows:
                 fields[row, :, 1:] = (sd[row] * draw(fields.shape[2] - 1, rng)).cumsum(axis=1)
-                misfit[row] -= fields[row, self.plot, self.end - origin] - fields[row, self.plot, self.start - origin]
+                residual[row] -= fields[row, self.plot, self.end - origin] - fields[row, self.plot, self.start - origin]
 
         for patch, here in self._patches(plots, np.ones(len(plots), dtype=bool)):
             sources = plots[patch.plots]
             among, across = self.correlation.between(sources, sources), self.correlation.between(plots[here], sources)
             for phi, rows in groups:
-                weights = _Factor(among(phi), patch).solve(misfit[np.ix_(rows, patch.units)].T)
+                weights = _Factor(among(phi), patch).solve(residual[np.ix_(rows, patch.units)].T)
                 # A weight acts in each year of its interval: mark where it begins and ends, then sum over the years.
-                pull = np.zeros((len(patch.plots), observed + 1, len(rows)))
-                pull[patch.member, patch.start - origin] = weights
-                pull[patch.member, patch.end - origin] -= weights
-                pull = pull[:, :-1].cumsum(axis=1).cumsum(axis=1)
-                shift = np.tensordot(across(phi), pull, axes=1).transpose(2, 0, 1)
+                yearly = np.zeros((len(patch.plots), observed + 1, len(rows)))
+                yearly[patch.member, patch.start - origin] = weights
+                yearly[patch.member, patch.end - origin] -= weights
+                yearly = yearly[:, :-1].cumsum(axis=1).cumsum(axis=1)
+                shift = np.tensordot(across(phi), yearly, axes=1).transpose(2, 0, 1)
                 fields[rows[:, None], here, 1 : observed + 1] += shift
                 fields[rows[:, None], here, observed + 1 :] += shift[..., -1:]
         return fields.reshape(len(draws), -1, *fields.shape[1:])
@@ -196,10 +197,6 @@ class SpatialField:
             taken = max(len(members), int(np.searchsorted(counts[order].cumsum(), size)) + 1)
             units.append(np.flatnonzero(np.isin(self.plot, order[:taken])))
         return core, units
-
-
-def _overlap(start: Ints, end: Ints, other_start: Ints, other_end: Ints) -> Ints:
-    return np.maximum(np.minimum(end, other_end) - np.maximum(start, other_start), 0)
 
 
 def _band_width(start: Ints, end: Ints) -> int:

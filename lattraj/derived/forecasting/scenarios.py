@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
+from scipy.special import expit
 
-from lattraj.derived.effects import Effects
-from lattraj.derived.forcing import Drift, Forcing, read_events, variables_from
-from lattraj.derived.paths import draw_paths
-from lattraj.derived.scenario_climate import ScenarioClimate
-from lattraj.derived.timeline import cell_of, last_years
-from lattraj.derived.yearly_tables import Source, check_mass, whole_number
+from lattraj.derived.forecasting.effects import Effects
+from lattraj.derived.forecasting.forcing import Drift, Forcing, read_events, variables_from
+from lattraj.derived.forecasting.paths import draw_paths
+from lattraj.derived.forecasting.scenario_climate import ScenarioClimate
+from lattraj.derived.forecasting.yearly_tables import Source, check_mass, whole_number
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting import Fit
+from lattraj.model.continuation.timeline import cell_of, last_years
+from lattraj.model.sticks import from_breaks
 from lattraj.study import Study, limits
 from lattraj.study.index import Ints
 from lattraj.study.messages import count, listing
@@ -187,14 +189,11 @@ def _drifts(
 
 def _state_shares(eta: NDArray[np.float32], rng: np.random.Generator | None) -> NDArray[np.float32]:
     """(path, state, site): the probabilities for eta (path, stick, site), or indicators of drawn states."""
-    n_paths, n_sticks, n_sites = eta.shape
-    beyond = np.zeros((n_paths, n_sticks + 2, n_sites), dtype=np.float32)
-    beyond[:, 0], passes = 1, 1 / (1 + np.exp(eta.clip(-60, 60)))
-    for stick in range(n_sticks):
-        beyond[:, stick + 1] = beyond[:, stick] * passes[:, stick]
-    if rng is not None:
-        beyond = (rng.random((n_paths, 1, n_sites), dtype=np.float32) < beyond).astype(np.float32)
-    return beyond[:, :-1] - beyond[:, 1:]
+    shares = from_breaks(expit(eta), axis=1)
+    if rng is None:
+        return shares
+    reached = rng.random((len(eta), 1, eta.shape[2]), dtype=np.float32) >= shares[:, :-1].cumsum(axis=1)
+    return (reached.sum(axis=1, keepdims=True) == np.arange(shares.shape[1])[:, None]).astype(np.float32)
 
 
 def _summarise(cover: Floats, flow: Floats, matrices: Floats, coords: Any, attrs: dict[Any, Any]) -> xr.Dataset:

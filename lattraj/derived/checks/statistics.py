@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from lattraj.derived.plot_correlation import Geometry
-from lattraj.derived.replicates import Paths
+from lattraj.derived.checks.replicates import Paths
+from lattraj.model.continuation.plot_correlation import Geometry
 from lattraj.study import Study
 from lattraj.study.index import Ints
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lattraj.derived.timeline import first_years, last_years
-from lattraj.derived.yearly_tables import Source, fill_years, read_yearly, to_grid, to_table, years_spanning
+from lattraj.derived.forecasting.yearly_tables import Source, fill_years, read_yearly, to_grid, to_table, years_spanning
 from lattraj.errors import InputError
+from lattraj.model.continuation.timeline import first_years, last_years
 from lattraj.study import Study
 from lattraj.study.index import Ints
 from lattraj.study.messages import count, listing, quoted, suggestion

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.derived.effects import Effects, Walk
-from lattraj.derived.forcing import Drift
-from lattraj.derived.integrals import covariance_root
-from lattraj.derived.timeline import interval_holding, last_years, step_of
+from lattraj.derived.forecasting.effects import Effects, Walk
+from lattraj.derived.forecasting.forcing import Drift
+from lattraj.derived.forecasting.integrals import covariance_root
+from lattraj.model.continuation.timeline import interval_holding, last_years, step_of
 from lattraj.study.index import Ints
 
 Singles = NDArray[np.float32]

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.derived.effects import Effects
-from lattraj.derived.forcing import Forcing
-from lattraj.derived.integrals import Shifts, correlated_probabilities, covariance_root
-from lattraj.derived.timeline import cell_of, interval_holding, step_of, visit_before
+from lattraj.derived.forecasting.effects import Effects
+from lattraj.derived.forecasting.forcing import Forcing
+from lattraj.derived.forecasting.integrals import Shifts, correlated_probabilities, covariance_root
+from lattraj.model.continuation.timeline import cell_of, interval_holding, step_of, visit_before
 from lattraj.model.sticks import state_probabilities
 from lattraj.study.index import Ints
 

@@ -48,18 +48,18 @@ class SubplotNoise:
             spectrum, vectors = np.linalg.eigh(root.T @ root)
             precision = (1 / (independent[..., None] + icar[..., None] * spectrum.clip(0)))[:, :, None]
             diagonal = precision @ np.square(vectors).T
-            pull = (values[..., sites] @ vectors * precision) @ vectors.T / diagonal
+            residual = (values[..., sites] @ vectors * precision) @ vectors.T / diagonal
             position = np.searchsorted(wanted, sites[here])
-            centre[..., position] = -pull[..., here]
-            variance[..., position] = 1 / np.broadcast_to(diagonal, pull.shape)[..., here]
+            centre[..., position] = -residual[..., here]
+            variance[..., position] = 1 / np.broadcast_to(diagonal, residual.shape)[..., here]
         return centre, variance
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> NDArray[np.float32]:
         """Independent fields (*shape, site)."""
         fields = np.zeros((int(np.prod(shape)), len(self.variance)), dtype=np.float32)
         for sites, root in self._layouts:
-            white = rng.standard_normal((len(fields) * len(sites) // len(root), len(root)), dtype=np.float32)
-            values = (white @ root).reshape(len(fields), -1)
+            normals = rng.standard_normal((len(fields) * len(sites) // len(root), len(root)), dtype=np.float32)
+            values = (normals @ root).reshape(len(fields), -1)
             if len(sites) == len(self.variance):
                 return values.reshape(*shape, -1)
             fields[:, sites] = values

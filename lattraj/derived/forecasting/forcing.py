@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lattraj.derived.effects import Linear
-from lattraj.derived.yearly_tables import Source, fill_years, read_yearly, to_grid, to_table, years_spanning
+from lattraj.derived.forecasting.effects import Linear
+from lattraj.derived.forecasting.yearly_tables import Source, fill_years, read_yearly, to_grid, to_table, years_spanning
 from lattraj.errors import InputError
 from lattraj.study import Design, Study
 from lattraj.study.index import Ints

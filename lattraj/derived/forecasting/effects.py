@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.derived.kriging import SpatialField
-from lattraj.derived.plot_correlation import Geometry, PlotCorrelation
-from lattraj.derived.subplot_noise import SubplotNoise
 from lattraj.errors import UnsupportedModelError
 from lattraj.fitting import Fit
 from lattraj.model.components import spans
+from lattraj.model.continuation.kriging import SpatialField
+from lattraj.model.continuation.plot_correlation import Geometry, PlotCorrelation
+from lattraj.model.continuation.subplot_noise import SubplotNoise
 from lattraj.model.terms import Kind, Part, Term
 from lattraj.study import Design
 from lattraj.study.index import Ints

@@ -1,0 +1,1 @@
+"""Forecasts from a fit: other years, other places and scenarios."""
