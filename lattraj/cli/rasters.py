@@ -16,10 +16,12 @@ if TYPE_CHECKING:
 MAP_OPTIONS = ("covariates", "cores", "scheduler")
 
 
-def raster_source(text: str) -> Path | tuple[Path, int]:
-    """FILE or FILE:BAND."""
-    match = re.fullmatch(r"(.+):([0-9]+)", text)
-    return (Path(match[1]).expanduser(), int(match[2])) if match else Path(text).expanduser()
+def raster_source(text: str) -> Any:
+    """FILE, FILE:BAND, FILE:VARIABLE or FILE:VARIABLE:BAND."""
+    match = re.fullmatch(r"(..+?)(?::(?![0-9]+$)([^:/\\][^:\\]*))?(?::([0-9]+))?", text)
+    if not match or match[1] == text or Path(text).expanduser().exists():
+        return Path(text).expanduser()
+    return (Path(match[1]).expanduser(), *([match[2]] if match[2] else []), *([int(match[3])] if match[3] else []))
 
 
 def pairs(key: Callable[[str], Any], value: Callable[[str], Any]) -> Callable[..., dict[Any, Any]]:
@@ -78,7 +80,8 @@ def covariate_option(description: str) -> Callable[[Any], Any]:
 def cut(classes: dict[int, Any], out: Path, **options: Any) -> None:
     """Cut a study from class rasters, one for each year.
 
-    Plots are square blocks of the earliest map's cells. Write FILE:BAND for one band of a stack.
+    Plots are square blocks of the earliest map's cells. Write FILE:BAND for one band of a stack, and
+    FILE:VARIABLE for a variable of a NetCDF file.
     """
     from lattraj.raster import cut_study
 

@@ -1,7 +1,6 @@
 """A study of plots and subplots, cut from class rasters and covariate rasters."""
 
 import os
-import warnings
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,9 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lattraj.errors import InputError, LattrajWarning
-from lattraj.raster.layers import Floats, Ints, Layer, Source, bounded_cache
-from lattraj.study import Study
+from lattraj.errors import InputError
+from lattraj.raster.background import suspect
+from lattraj.raster.layers import Floats, Ints, Layer, Source, bounded_cache, warn
+from lattraj.study import Study, limits
 from lattraj.study.exporting import check_folder, write_folder
 from lattraj.study.messages import listing
 
@@ -39,7 +39,7 @@ def cut_study(
     Every other raster may have its own grid and projection, and is read at the subplots' centres.
 
     Args:
-        classes: The class raster of each year: a file, or (file, band).
+        classes: The class raster of each year: a file, (file, band), or (file, variable) for NetCDF.
         covariates: A raster for each covariate, by name. Plots also get its mean, as ``mean_NAME``.
         labels: The state of each class code, in the order of the states. Codes may share a state. Default: the codes.
         ignore: Class codes that mean no data, beside the one that each file declares.
@@ -55,7 +55,7 @@ def cut_study(
         check_folder(Path(out), overwrite)
     years = np.array(sorted(classes))
     with bounded_cache(), ExitStack() as stack:
-        maps = [stack.enter_context(Layer(classes[year])) for year in years]
+        maps = [stack.enter_context(Layer(classes[year], quiet=True)) for year in years]
         layers = {name: stack.enter_context(Layer(source)) for name, source in covariates.items()}
         grid = maps[0]
         top, left = _corners(grid, size, spacing, ignore, len(maps) + len(layers))
@@ -71,6 +71,7 @@ def cut_study(
         kept = seen.any(axis=(1, 2))
         middle = (size - 1) / 2
         plots = pd.DataFrame(grid.coordinates(*grid.centres(top[kept] + middle, left[kept] + middle))).round(7)
+        _review_background(np.where(seen, codes, np.nan)[kept], labels or {}, maps)
         states, order = _states(codes, seen, labels, maps)
 
     plots.insert(0, "plot", [f"B{number:0{len(str(len(plots)))}d}" for number in range(1, len(plots) + 1)])
@@ -134,8 +135,7 @@ def _usable(codes: Floats, values: Mapping[str, Floats], coverage: float) -> NDA
     for name, value in values.items():
         seen &= np.isfinite(value)[:, :, None]
         if lost := np.count_nonzero(wanted & np.isnan(value)):
-            message = f"{lost:,} of {wanted.sum():,} mapped cells in the plots have no {name} and are left out."
-            warnings.warn(message, LattrajWarning, stacklevel=3)
+            warn(f"{lost:,} of {wanted.sum():,} mapped cells in the plots have no {name} and are left out.")
     share = seen.mean(axis=(1, 2))
     if share.max() < coverage:
         raise InputError(
@@ -143,6 +143,28 @@ def _usable(codes: Floats, values: Mapping[str, Floats], coverage: float) -> NDA
             "Lower the coverage, the size or the spacing."
         )
     return seen & (share >= coverage)[:, None, None]
+
+
+def _review_background(codes: Floats, labels: Mapping[int, str], maps: list[Layer]) -> None:
+    """Warn of an unlabelled code that a map's outline or the codes (plot, subplot, year) show to be background."""
+    seen = np.isfinite(codes)
+    found, counts = np.unique(codes[seen], return_counts=True)
+    if labels or len(found) > limits.DESIGN_COLUMNS:  # A code without a label is then an error.
+        return
+    for code, share in zip(found, counts / seen.sum(), strict=True):
+        here, other = codes == code, seen & (codes != code)
+        fixed = len(maps) > 1 and not (here.any(axis=2) & other.any(axis=2)).any()
+        if fixed and share >= 0.05 and not other.any(axis=(1, 2)).all() and len(found) > 1:
+            evidence = "never changes and fills whole plots"
+        elif suspect(code[None]) and any(layer.background == code for layer in maps):
+            evidence = "lies in solid areas along the edge of the map"
+        else:
+            continue
+        warn(
+            f"The class code {code:.0f} {evidence}, and makes up {share:.0%} of the observations. If it is the "
+            f"background outside the mapped area, leave it out with --ignore {code:.0f} (ignore= in Python). "
+            "If it is a class, name the classes with --label."
+        )
 
 
 def _states(

@@ -21,7 +21,7 @@ def write_maps(
 ) -> None:
     """Write the probabilities, a band for each state, and the most likely state, numbered from 1 with 0 for no data."""
     rasterio = require_rasterio()
-    profile = {key: grid.file.profile[key] for key in ("width", "height", "crs", "transform")}
+    profile = {key: grid.file.profile[key] for key in ("width", "height", "transform")} | {"crs": grid.crs.to_wkt()}
     profile |= {"driver": "GTiff", "tiled": True, "blockxsize": side, "blockysize": side}
     profile |= {"compress": "deflate", "bigtiff": "if_safer"}
     try:
