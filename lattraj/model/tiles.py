@@ -41,6 +41,8 @@ class Tiling:
     """Distances (tile, member, near knot)."""
     between_knots: NDArray[np.float64]
     era_edges: Ints
+    knots: Ints
+    """(knot): plots."""
 
     def eras(self, start: NDArray, end: NDArray) -> NDArray[np.float64]:
         """(..., era) for spans of years (...)."""
@@ -89,7 +91,8 @@ def tile_plots(study: Study, start: Ints, end: Ints, *, plots_in_a_tile: int | N
     years = np.unique([start, end])
     even = np.linspace(years[0], years[-1], _MOST_ERAS + 1)
     edges = years if len(years) <= len(even) else np.unique(years[abs(years - even[:, None]).argmin(axis=1)])
-    return Tiling(members, near, within, to_knots, distances(where[knots], where[knots], study.geographic), edges)
+    between = distances(where[knots], where[knots], study.geographic)
+    return Tiling(members, near, within, to_knots, between, edges, np.array(knots))
 
 
 def _split(points: NDArray, plots: Ints, n: int) -> list[Ints]:
