@@ -1,6 +1,7 @@
 """`lattraj climate`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -22,21 +23,27 @@ from lattraj.errors import InputError
     help="A column and its VARIABLE[:STATISTIC[:MONTHS]], such as temp=tas:mean:7. Repeat it for each.",
 )
 @click.option("--years", type=(int, int), metavar="FIRST LAST", help="The years to read. By default, all.")
+@click.option(
+    "--accumulation",
+    multiple=True,
+    metavar="VARIABLE=KIND",
+    callback=pairs(str, str),
+    help="What its values add up over, where the file does not show: step, per-hour, per-day, since-midnight or "
+    "since-start.",
+)
+@click.option("--stamps", type=click.Choice(["start", "end"]), help="Where times without bounds lie in their periods.")
+@click.option("--step", type=click.Choice(["month", "year"]), help="What sparse values without time bounds are for.")
 @click.option("--out", required=True, metavar="FILE", type=click.Path(path_type=Path), help="The CSV table to write.")
 @click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
 def climate(
-    plots: Path,
-    files: tuple[Path, ...],
-    variables: dict[str, str],
-    years: tuple[int, int] | None,
-    out: Path,
-    overwrite: bool,
+    plots: Path, files: tuple[Path, ...], variables: dict[str, str], out: Path, overwrite: bool, **options: Any
 ) -> None:
     """Draw yearly climate at the plots from gridded NetCDF files.
 
     PLOTS is a study folder, or a table with plot, lon and lat.
     """
     from lattraj.raster import extract_climate
+    from lattraj.raster.cf.accumulation import KINDS
     from lattraj.study import read_study
     from lattraj.study.reading import read_table
     from lattraj.study.writing import write_table
@@ -45,10 +52,12 @@ def climate(
         raise InputError(f"{out} already exists. Choose another name, or replace it with --overwrite.")
     # The study's own formulas may need the very climate that is yet to be made.
     places = read_study(plots, initial="1", drift="1").plots if plots.is_dir() else read_table(plots)
-    table = extract_climate(files, places, variables, years=years)
+    table = extract_climate(files, places, variables, **options)
     out.parent.mkdir(parents=True, exist_ok=True)
     write_table(table, out)
     for name, unit in table.attrs["units"].items():
         click.echo(printable(f"{name}: {table[name].min():.4g} to {table[name].max():.4g} ({unit})"))
+        if kind := table.attrs["accumulation"].get(name):
+            click.echo(f"  Read as {kind}: {KINDS[kind]}.")
     span = f"{table['year'].min()}-{table['year'].max()}"
     click.echo(printable(f"Wrote {span} at {table['plot'].nunique():,} plots to {out}."))

@@ -9,6 +9,7 @@ SIGNATURES = {
     b"\xfd7zXZ": "xz",
     b"7z\xbc\xaf": "7z",
     b"Rar!": "RAR",
+    b"CDF\x05": "CDF-5",
     b"CDF": "NetCDF 3",
     b"\x89HDF": "HDF5",
     b"\x0e\x03\x13\x01": "HDF4",

@@ -1,148 +1,176 @@
-"""A gridded NetCDF variable: where its cells are, and its values at the cells that hold the plots."""
+"""NetCDF files as they are downloaded, and a variable's values at the cells that hold the plots."""
 
+import bz2
 import difflib
-from collections.abc import Iterator
+import gzip
+import importlib.util
+import lzma
+import shutil
+import tempfile
+import warnings
+import zipfile
+import zlib
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from pyproj import CRS
-from scipy.spatial import KDTree
 
 from lattraj.errors import InputError
-from lattraj.raster.layers import LONLAT, Floats, Ints, project, require_rasterio, tiles
+from lattraj.raster.cf.cells import LONE_KM, find_cells
+from lattraj.raster.cf.periods import Times, read_times
+from lattraj.raster.cf.values import decode
+from lattraj.raster.formats import format_of, obstacle
+from lattraj.raster.layers import Floats, Ints, tiles
+from lattraj.study.messages import listing
 
 BLOCK_VALUES = 4_000_000
-NAMES = {
-    "longitude": ("lon", "long", "longitude", "xlong", "nav_lon"),
-    "latitude": ("lat", "latitude", "xlat", "nav_lat"),
+_COMPRESSED: dict[str | None, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_OTHER_FORMATS = {
+    "GRIB": "is a GRIB file. Download it as NetCDF, or convert it with: cdo -f nc4 copy FILE NEW.nc",
+    "TIFF": "is a GeoTIFF, which has no time axis. Download the series as NetCDF, or give one map to `lattraj cut` "
+    "as a --covariate.",
 }
-UNITS = {"longitude": ("degrees_east", "degree_east"), "latitude": ("degrees_north", "degree_north")}
 
 
 @dataclass(frozen=True)
 class Series:
-    """A variable with the axes (time, row, column), still on disk, and each plot's cell. -1 is outside the grid."""
+    """A variable with the axes (time, version, row, column), still on disk, and each plot's cell."""
 
-    path: Path
-    data: xr.DataArray
+    source: str
+    data: xr.Variable
+    axes: tuple[Hashable, ...]
+    """Of space. Stations have one, and a single point has none."""
+    about: Mapping[Any, Any]
+    """The attributes of the file."""
+    times: Times
     row: Ints
     col: Ints
 
-    def blocks(self, steps: Ints) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """Read some time steps in pieces. Yields positions in `steps`, plots, and the values (step, plot)."""
+    def read(self, steps: Ints) -> Floats:
+        """(step, plot), with NaN for no data. No large block is read at once."""
+        order = np.argsort(steps)
+        values = np.empty((len(steps), len(self.row)))
         for plots, rows, cols in tiles(self.row, self.col):
-            length = max(1, BLOCK_VALUES // max((rows.stop - rows.start) * (cols.stop - cols.start), len(plots)))
-            for start in range(0, len(steps), length):
-                part = np.arange(start, min(start + length, len(steps)))
-                block = self.data[steps[part], rows, cols].to_numpy()
-                yield part, plots, block[:, self.row[plots] - rows.start, self.col[plots] - cols.start].astype(float)
+            length = max(1, BLOCK_VALUES // ((rows.stop - rows.start) * (cols.stop - cols.start)))
+            for part in np.split(order, range(length, len(order), length)):
+                block = self._block(steps[part], rows, cols)
+                cells = block[:, :, self.row[plots] - rows.start, self.col[plots] - cols.start]
+                # ERA5 splits a series between its final and its provisional version.
+                values[part[:, None], plots] = np.fmax.reduce(decode(cells, self.data.attrs, customary=True), axis=1)
+        return values
+
+    def _block(self, steps: Ints, rows: slice, cols: slice) -> Any:
+        time = slice(steps[0], steps[-1] + 1) if steps[-1] - steps[0] == len(steps) - 1 else steps
+        try:
+            block = self.data.isel({self.times.axis: time} | dict(zip(self.axes, (rows, cols), strict=False))).load()
+        except (OSError, ValueError, RuntimeError) as error:
+            raise InputError(f"{self.source} is damaged or cut short ({error}). Download it again.") from error
+        stored = block.transpose(self.times.axis, ..., *self.axes).to_numpy()
+        return stored.reshape(len(steps), -1, rows.stop - rows.start, cols.stop - cols.start)
 
 
-def open_grid(path: Path) -> xr.Dataset:
-    """Open a NetCDF file lazily."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}.")
-    with path.open("rb") as file:
-        engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
+def blocks(parts: list[Series], steps: pd.DataFrame) -> Iterator[Floats]:
+    """The values (step, plot) of the steps, each given by its part and its step there, in order and in pieces."""
+    part, step = steps["part"].to_numpy(), steps["step"].to_numpy()
+    length = max(1, BLOCK_VALUES // 4 // len(parts[0].row))
+    for run in np.split(np.arange(len(steps)), np.flatnonzero(np.diff(part)) + 1):
+        for start in range(0, len(run), length):
+            yield parts[part[run[0]]].read(step[run[start : start + length]])
+
+
+def open_grids(paths: Iterable[Path], stack: ExitStack) -> dict[str, xr.Dataset]:
+    """Open NetCDF files lazily and undecoded, by name. Archives are unpacked to a folder that lasts as the stack."""
+    files = {}
+    for path in dict.fromkeys(paths):
+        if not path.is_file():
+            raise InputError(
+                f"{path} is a folder. Name the files in it." if path.exists() else f"There is no file {path}."
+            )
+        kind = format_of(path)
+        members = _unpack(path, kind, stack) if kind == "zip" or kind in _COMPRESSED else {str(path): path}
+        for source, member in members.items():
+            files[source] = stack.enter_context(_open(source, member))
+    return files
+
+
+def _unpack(path: Path, kind: str | None, stack: ExitStack) -> dict[str, Path]:
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
+    members: dict[str, Path] = {}
+
+    def copy(source: str, packed: IO[bytes]) -> None:
+        members[source] = folder / str(len(members))
+        with packed, members[source].open("wb") as unpacked:
+            shutil.copyfileobj(packed, unpacked)
+
     try:
-        return xr.open_dataset(path, engine=engine, decode_coords="all", decode_timedelta=False, cache=False)
+        if kind == "zip":
+            with zipfile.ZipFile(path) as archive:
+                names = [name for name in archive.namelist() if not Path(name).name.startswith(".")]
+                for name in names:
+                    if name.lower().endswith((".nc", ".nc4", ".cdf", ".netcdf", ".grib", ".grb")):
+                        copy(f"{path} ({name})", archive.open(name))
+            if not members:
+                raise InputError(f"{path} is a zip archive without NetCDF files. It holds {listing(names)}.")
+        else:
+            copy(str(path), _COMPRESSED[kind](path))
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{path} is a {kind} archive that cannot be unpacked ({error}). Download it again.") from error
+    return members
+
+
+def _open(source: str, path: Path) -> xr.Dataset:
+    kind = format_of(path)
+    if kind in _OTHER_FORMATS:
+        raise InputError(f"{source} {_OTHER_FORMATS[kind]}")
+    if problem := obstacle(path):
+        raise InputError(problem.replace(str(path), source))
+    engine, options = ("scipy", {}) if kind == "NetCDF 3" else ("h5netcdf", {"phony_dims": "sort"})
+    if kind == "CDF-5":
+        if importlib.util.find_spec("netCDF4") is None:
+            raise InputError(f"{source} is in NetCDF's CDF-5 format. To read it, run: pip install netCDF4")
+        engine, options = "netcdf4", {}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return xr.open_dataset(path, engine=engine, decode_cf=False, cache=False, **options)  # type: ignore[arg-type]
     except (OSError, ValueError, TypeError, IndexError) as error:
-        raise InputError(f"{path} cannot be read as NetCDF: {error}") from error
+        mend = "It is damaged or cut short. Download it again." if kind else "It is in another format."
+        raise InputError(f"{source} cannot be read as NetCDF. {mend}") from error
 
 
-def find_series(files: dict[Path, xr.Dataset], name: str, lon: Floats, lat: Floats) -> list[Series]:
-    """The variable in every file that has it."""
-    found = [_series(path, file, name, lon, lat) for path, file in files.items() if name in file.data_vars]
+def find_series(files: Mapping[str, xr.Dataset], name: str, plots: pd.DataFrame) -> list[Series]:
+    """The variable in every file that has it, at the plots (plot, lon, lat)."""
+    found = [_series(source, file, name, plots) for source, file in files.items() if name in file.data_vars]
     if not found:
-        known = sorted({str(variable) for file in files.values() for variable in file.data_vars})
+        known = sorted({str(key) for file in files.values() for key in file.data_vars if file[key].ndim})
         nearest = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, known, n=1, cutoff=0))
         raise InputError(f"No file has a variable {name!r}.{nearest} They have: {', '.join(known) or 'none'}.")
     return found
 
 
-def _series(path: Path, file: xr.Dataset, name: str, lon: Floats, lat: Floats) -> Series:
-    data = file[name]
-    times = [dim for dim in data.dims if dim in data.coords and (hasattr(data[dim], "dt") or dim == "year")]
-    if len(times) != 1:
-        raise InputError(f"{path}: {name} needs one axis of dates, or one called year. Its axes are {data.dims}.")
-    east, north = _coordinate(file, data, "longitude"), _coordinate(file, data, "latitude")
-    if east is not None and north is not None and east.ndim == north.ndim == 1 and east.dims != north.dims:
-        axes = (north.dims[0], east.dims[0])
-        centres = np.unwrap(east.to_numpy().astype(float), period=360)
-        middle = (centres.min() + centres.max()) / 2
-        row, col = _on_axis(north.to_numpy(), lat), _on_axis(centres, (lon - middle + 180) % 360 + middle - 180)
-    elif east is not None and north is not None and east.ndim == 2 and set(east.dims) == set(north.dims):
-        axes = (east.dims[0], east.dims[1])
-        row, col = _on_mesh(east.to_numpy(), north.transpose(*axes).to_numpy(), lon, lat)
-    else:
-        axes, row, col = _on_projection(path, data, lon, lat)
-    others = [dim for dim in data.dims if dim not in (times[0], *axes)]
-    if several := [dim for dim in others if data.sizes[dim] > 1]:
+def _series(source: str, file: xr.Dataset, name: str, plots: pd.DataFrame) -> Series:
+    data = file[name].variable
+    if data.dtype.kind not in "iuf":
+        raise InputError(f"{source}: {name} does not hold numbers.")
+    times = read_times(source, file, name)
+    axes, row, col = find_cells(source, file, name, times.axis, plots["lon"].to_numpy(), plots["lat"].to_numpy())
+    if several := [dim for dim in data.dims if dim not in (times.axis, *axes, "expver") and data.sizes[dim] > 1]:
         raise InputError(
-            f"{path}: {name} also varies along {several[0]!r}. Save a file with one level or member of it."
+            f"{source}: {name} also varies along {several[0]!r}. Save a file with one level or member of it."
         )
-    outside = (row < 0) | (col < 0)
-    data = data.isel(dict.fromkeys(others, 0)).transpose(times[0], *axes)
-    return Series(path, data, np.where(outside, -1, row), np.where(outside, -1, col))
-
-
-def _coordinate(file: xr.Dataset, data: xr.DataArray, kind: str) -> xr.Variable | None:
-    for name, variable in file.variables.items():
-        standard_name, units = variable.attrs.get("standard_name"), variable.attrs.get("units")
-        if standard_name == f"grid_{kind}" or not variable.ndim or not set(variable.dims) < set(data.dims):
-            continue
-        if str(name).lower() in NAMES[kind] or standard_name == kind or units in UNITS[kind]:
-            return variable
-    return None
-
-
-def _on_projection(path: Path, data: xr.DataArray, lon: Floats, lat: Floats) -> tuple[tuple[Any, Any], Ints, Ints]:
-    """Find the plots on a grid that has only x, y and a grid mapping."""
-    require_rasterio()
-    from rioxarray.exceptions import RioXarrayError
-
-    advice = f"{path}: {data.name} needs longitude and latitude, or x and y with a grid_mapping."
-    try:
-        axes, declared = (data.rio.y_dim, data.rio.x_dim), data.rio.crs
-    except RioXarrayError as error:
-        raise InputError(advice) from error
-    if declared is None or not all(axis in data.coords for axis in axes):
-        raise InputError(advice)
-    crs = CRS.from_wkt(declared.to_wkt())
-    x, y = project(lon, lat, LONLAT, crs)
-    in_km = str(data[axes[1]].attrs.get("units")).lower().startswith(("km", "kilomet"))
-    unit = 1000 / crs.axis_info[0].unit_conversion_factor if in_km else 1
-    return axes, _on_axis(data[axes[0]].to_numpy() * unit, y), _on_axis(data[axes[1]].to_numpy() * unit, x)
-
-
-def _on_axis(centres: Floats, points: Floats) -> Ints:
-    """The nearest centre on one axis, or -1 beyond the end cells. A lone cell has no known width, and holds all."""
-    if len(centres) == 1:
-        return np.zeros(len(points), dtype=np.int64)
-    order = np.argsort(centres)
-    ordered = centres[order].astype(float)
-    low, high = 1.5 * ordered[0] - 0.5 * ordered[1], 1.5 * ordered[-1] - 0.5 * ordered[-2]
-    nearest = order[np.searchsorted((ordered[:-1] + ordered[1:]) / 2, points)]
-    return np.where((points >= low) & (points <= high), nearest, -1)
-
-
-def _on_mesh(east: Floats, north: Floats, lon: Floats, lat: Floats) -> tuple[Ints, Ints]:
-    """The nearest centre on a curvilinear grid, or -1 where it is further than half a cell's diagonal, and a margin."""
-    centres = _unit_vectors(east, north)
-    known = np.flatnonzero(np.isfinite(centres).all(axis=-1))
-    distance, nearest = KDTree(centres.reshape(-1, 3)[known]).query(_unit_vectors(lon, lat))
-    row, col = np.divmod(known[nearest], east.shape[1])
-    here = centres[row, col]
-    diagonal = np.hypot(
-        np.linalg.norm(here - centres[np.abs(row - 1) % east.shape[0], col], axis=-1),
-        np.linalg.norm(here - centres[row, np.abs(col - 1) % east.shape[1]], axis=-1),
-    )
-    return np.where(distance > 0.55 * diagonal, -1, row), col
-
-
-def _unit_vectors(lon: Floats, lat: Floats) -> Floats:
-    lon, lat = np.radians(lon, dtype=float), np.radians(lat, dtype=float)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+    if (row < 0).any():
+        outside = listing(plots["plot"][row < 0])
+        if len(axes) < 2:
+            raise InputError(
+                f"{source} holds points, not a grid, and none is within {LONE_KM:.0f} km of the plots {outside}. "
+                "Use a grid that covers them, or write their climate table yourself."
+            )
+        raise InputError(
+            f"The grid of {source} does not reach the plots {outside}. Check their coordinates, or download a larger "
+            "area."
+        )
+    return Series(source, data, axes, file.attrs, times, row, col)

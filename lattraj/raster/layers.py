@@ -30,6 +30,7 @@ Ints = NDArray[np.int64]
 
 LONLAT = CRS.from_epsg(4326)
 TILE = 512
+NEEDS_EXTRA = 'Rasters and grids need the optional extra. In the lattraj folder, run: pip install ".[raster]"'
 GDAL_CACHE_BYTES = 32 * 2**20
 LARGEST = 1e30
 """Past this a value is a no-data marker, even where rounding keeps it from matching the declared one."""
@@ -40,9 +41,7 @@ def require_rasterio() -> Any:
     try:
         import rasterio
     except ImportError as error:
-        raise InputError(
-            'Rasters need the optional extra. In the lattraj folder, run: pip install ".[raster]"'
-        ) from error
+        raise InputError(NEEDS_EXTRA) from error
     return rasterio
 
 

@@ -1,0 +1,1 @@
+"""What the CF conventions, and the habits of data centres, say a NetCDF variable means."""
