@@ -51,7 +51,7 @@ def climate(
     if out.exists() and not overwrite:
         raise InputError(f"{out} already exists. Choose another name, or replace it with --overwrite.")
     # The study's own formulas may need the very climate that is yet to be made.
-    places = read_study(plots, initial="1", drift="1").plots if plots.is_dir() else read_table(plots)
+    places = read_study(plots, initial="1", drift="1", visit="").plots if plots.is_dir() else read_table(plots)
     table = extract_climate(files, places, variables, **options)
     out.parent.mkdir(parents=True, exist_ok=True)
     write_table(table, out)

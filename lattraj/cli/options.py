@@ -28,6 +28,14 @@ def _together(*options: Decorator) -> Decorator:
 study_options = _together(
     click.option("--initial", metavar="FORMULA", help='Terms of the initial state, such as "elevation + slope".'),
     click.option("--drift", metavar="FORMULA", help='Terms of the yearly drift, such as "diff(temp)".'),
+    click.option("--visit", metavar="FORMULA", help='Terms of one visit alone, such as "previous + rain".'),
+    click.option(
+        "--impossible",
+        metavar="FROM=TO",
+        multiple=True,
+        callback=lambda context, option, value: value or None,
+        help="A transition that cannot happen; * is any other state. Repeat it for more.",
+    ),
     click.option("--nearest-year", is_flag=True, help="Fill a missing climate year from the nearest one."),
 )
 """Keyword arguments of `read_study`."""
@@ -75,7 +83,8 @@ def prepared(folder: Path, options: dict[str, Any]) -> Iterator[tuple["Study", d
     from lattraj.study import read_study
 
     options = dict(options)
-    study = read_study(folder, **{name: options.pop(name) for name in ("initial", "drift", "nearest_year")})
+    names = ("initial", "drift", "visit", "impossible", "nearest_year")
+    study = read_study(folder, **{name: options.pop(name) for name in names if name in options})
 
     from lattraj.fitting.parallel import connect
 

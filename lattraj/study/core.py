@@ -4,14 +4,17 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
+import numpy as np
 import pandas as pd
 
 from lattraj.errors import InputError
 from lattraj.study import describing, limits, remarks
 from lattraj.study.data import StudyData
 from lattraj.study.formulas.design import Design, Part
+from lattraj.study.formulas.visit import VisitDesign
+from lattraj.study.impossible import allowed, impossible_pairs
 from lattraj.study.messages import Notes, count, listing, quoted, suggestion
 from lattraj.study.reading import cleaning, joining
 from lattraj.study.reading.joining import Tables
@@ -43,6 +46,8 @@ class Study(StudyData):
         adjacency: Any = None,
         initial: str | None = None,
         drift: str | None = None,
+        visit: str | None = None,
+        impossible: Any = None,
         states: Sequence[str] | None = None,
         recode: Mapping[Any, Any] | None = None,
         columns: Mapping[str, Any] | None = None,
@@ -61,6 +66,8 @@ class Study(StudyData):
             Notes(),
             initial=initial,
             drift=drift,
+            visit=visit,
+            impossible=impossible,
             states=states,
             recode=recode,
             columns=columns,
@@ -68,16 +75,20 @@ class Study(StudyData):
             priors=priors,
         )
 
+    @overload
+    def design(self, part: Literal["visit"], formula: str) -> VisitDesign: ...
+    @overload
+    def design(self, part: Part, formula: str) -> Design: ...
     def design(self, part: Part, formula: str) -> Design:
-        """The design of any formula, for the initial state ("start") or the drift ("change").
+        """The design of any formula, for the initial state ("start"), the drift ("change") or one visit ("visit").
 
         A constant or collinear column is only a warning here, since a model's priors may be meant to settle it.
         """
-        if part not in ("start", "change"):
-            raise InputError(f"The part of a design is 'start' or 'change', not {quoted(part)}.")
+        if part not in ("start", "change", "visit"):
+            raise InputError(f"The part of a design is 'start', 'change' or 'visit', not {quoted(part)}.")
         known = (part, formula) in self._cache
         design = self._design(part, formula)
-        if not known and (problem := remarks.redundancy(design)):
+        if not known and not design.uses_memory and (problem := remarks.redundancy(design)):
             notes = Notes()
             notes.warn(problem)
             notes.announce()
@@ -108,7 +119,7 @@ class Study(StudyData):
         names = self._tables.plots["plot"]
         if len(idle := names[~names.isin(rows.frame["plot"])]):
             notes.add(f"Left out {count(len(idle), 'plot')} without observations: {listing(idle)}.")
-        return self._relative(self._tables.observing(rows.frame), tuple(notes.lines))
+        return self._relative(self._tables.observing(rows.frame), tuple(notes.lines))._possible()
 
     def with_events(self, table: pd.DataFrame) -> "Study":
         """The study with other events at its plots. The table may have no rows."""
@@ -124,9 +135,11 @@ class Study(StudyData):
     def _relative(self, tables: Tables, notes: tuple[str, ...]) -> "Study":
         """A study of other tables, whose formulas allow for every class of this one."""
         classes = {}
-        for table in (self._tables.sites, self._tables.climate, self._tables.events):
-            for name in [] if table is None else table.columns.difference(["plot", "subplot", "year"]):
-                distinct = table[name].dropna().drop_duplicates()  # type: ignore[index]
+        others = [table for table in (self.sites, self.climate, self.events) if table is not None]
+        visits = self.observations.drop(columns="state")
+        for table in (visits[visits.columns.difference([name for other in others for name in other])], *others):
+            for name in table.columns.difference(["plot", "subplot", "year"]):
+                distinct = table[name].dropna().drop_duplicates()
                 whole = not pd.api.types.is_numeric_dtype(distinct) or (distinct == distinct.round()).all()
                 if whole and len(distinct) <= limits.DESIGN_COLUMNS:
                     classes[name] = sorted(labels(distinct))
@@ -141,17 +154,39 @@ class Study(StudyData):
             raise InputError(f"The order must name every state, and leaves out {listing(absent)}.")
         return replace(self, states=states)
 
-    def with_formulas(self, *, initial: str | None = None, drift: str | None = None) -> "Study":
-        """The study with other formulas; one that is not given stays."""
+    def with_formulas(
+        self, *, initial: str | None = None, drift: str | None = None, visit: str | None = None
+    ) -> "Study":
+        """The study with other formulas; one that is not given stays, and an empty visit formula is none."""
         formulas = (self.formulas[0] if initial is None else initial, self.formulas[1] if drift is None else drift)
-        study = replace(self, formulas=formulas)._checked()
+        study = replace(
+            self, formulas=formulas, visit_formula=self.visit_formula if visit is None else visit or None
+        )._checked()
         Notes([note for note in study.notes if note not in self.notes]).announce()
         return study
 
     def _checked(self) -> "Study":
-        for design in (self.initial, self.drift):
-            if problem := remarks.redundancy(design):
+        for design in self.designs:
+            if not design.uses_memory and (problem := remarks.redundancy(design)):
                 raise InputError(f"{problem} Leave it out of the formula.")
+            for slopes, column in design.groups:
+                self._design(design.part, slopes)
+                self.groups(column, design.part)
+        return self
+
+    def _possible(self) -> "Study":
+        """Refuse an observed transition that is declared impossible."""
+        possible = allowed(self.impossible, self.states)[self.cell_previous, self.cell_state]
+        if len(cells := np.flatnonzero(~possible & (self.cell_state >= 0))):
+            cell, site = cells[0], self._tables.sites.iloc[self.index.cell_site[cells[0]]]
+            subplot = f", subplot {quoted(site['subplot'])}," if self.has_subplots else ""
+            before, after = self.states[self.cell_previous[cell]], self.states[self.cell_state[cell]]
+            raise InputError(
+                f"Plot {quoted(site['plot'])}{subplot} goes from {quoted(before)} in {self.past.cell_since[cell]} to "
+                f"{quoted(after)} in {self.index.cell_year[cell]}, which is declared impossible"
+                + (f" ({len(cells):,} impossible transitions are observed in all)" if len(cells) > 1 else "")
+                + ". Correct the state or leave it empty, or take the transition out of `impossible`."
+            )
         return self
 
     def describe(self) -> str:
@@ -193,6 +228,16 @@ def build(given: Mapping[str, Any], notes: Notes, **options: Any) -> Study:
     )
     initial, drift = ("1" if options.get(key) in (None, "") else options[key] for key in ("initial", "drift"))
     nearest_year = bool(options.get("nearest_year"))
-    study = Study(tables, states, (initial, drift), nearest_year, priors, reading_notes=tuple(notes.lines))._checked()
+    study = Study(
+        tables,
+        states,
+        (initial, drift),
+        nearest_year,
+        priors,
+        reading_notes=tuple(notes.lines),
+        visit_formula=options.get("visit") or None,
+        impossible=impossible_pairs(options.get("impossible"), states),
+    )
+    study._possible()._checked()
     Notes(list(study.notes)).announce()
     return study

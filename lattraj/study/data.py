@@ -1,19 +1,29 @@
 """What a study holds: its tables, and the arrays and designs that follow from them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from lattraj.errors import InputError
 from lattraj.study import geometry, limits
+from lattraj.study.formulas import groups
 from lattraj.study.formulas.design import Design, Part
+from lattraj.study.formulas.history import History
+from lattraj.study.formulas.past import Past, share_columns
+from lattraj.study.formulas.variables import further_columns
+from lattraj.study.formulas.visit import VisitDesign
 from lattraj.study.geometry import Floats
+from lattraj.study.impossible import forced_sticks
 from lattraj.study.index import Index, Ints
 from lattraj.study.reading import cleaning, joining
 from lattraj.study.reading.joining import Tables
+from lattraj.study.reading.values import column_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,10 +43,13 @@ class StudyData:
     classes: dict[str, list[str]] = field(default_factory=dict)
     """The classes that variables had in the study that this one was cut from."""
     reading_notes: tuple[str, ...] = ()
+    visit_formula: str | None = None
+    impossible: tuple[tuple[str, str], ...] = ()
+    """The transitions (from, to) that cannot happen between two observations of a site."""
 
     @property
     def observations(self) -> pd.DataFrame:
-        """plot, subplot (if any), year and state, for each observed cell in index order."""
+        """plot, subplot (if any), year, state and any further columns, for each observed cell in index order."""
         return self._tables.observations.copy()
 
     @property
@@ -71,14 +84,57 @@ class StudyData:
         return Index(site_plot, visit_plot, visits["year"].to_numpy(np.int64, copy=True), self._tables.edges)
 
     @cached_property
-    def cell_state(self) -> Ints:
-        """(cell,): the position of the observed state in ``states``, or -1."""
+    def past(self) -> Past:
+        """The observed states as memory terms see them."""
         index, rows = self.index, self._tables.observations
         visit = np.cumsum(~rows.duplicated(["plot", "year"]).to_numpy()) - 1
         within = joining.site_positions(rows, self._tables.sites) - index.site_bounds[index.visit_plot[visit]]
         state = np.full(index.cell_bounds[-1], -1, dtype=np.int64)
-        state[index.cell_bounds[visit] + within] = pd.Index(self.states).get_indexer(rows["state"])
-        return state
+        cells = index.cell_bounds[visit] + within
+        state[cells] = pd.Index(self.states).get_indexer(rows["state"])
+        return Past(index, self.states, state, rows, cells)
+
+    @cached_property
+    def cell_state(self) -> Ints:
+        """(cell,): the position of the observed state in ``states``, or -1."""
+        return self.past.cell_state
+
+    @cached_property
+    def cell_previous(self) -> Ints:
+        """(cell,): the last state that was observed at the site before, or -1."""
+        return np.append(self.cell_state, -1)[self.past.cell_before]
+
+    @cached_property
+    def forced_sticks(self) -> NDArray[np.int8]:
+        """(previous state, stick): -1 where the stick cannot break, +1 where it must. The last row is for no state."""
+        return forced_sticks(self.impossible, self.states)
+
+    def history(self, designs: Iterable[Design], visits: int | None = None) -> History:
+        """What these designs read of the sites' past, after each plot's first so many visits (by default, all)."""
+        ranks = len(self.index.rank_cell)
+        return next(islice(self.past.histories(designs), ranks if visits is None else min(visits, ranks), None))
+
+    def groups(self, column: str, part: Part) -> tuple[tuple[str, ...], Ints]:
+        """The levels of a column, and that of each site ("start"), step ("change") or cell ("visit")."""
+        index, column = self.index, column_name(column)
+        groups.group_home(column, self._tables, visit=part == "visit")
+        if part == "visit":
+            return groups.levels(self.group_labels(column, index.cell_site, index.cell_year))
+        levels, level = groups.levels(self.group_labels(column, np.arange(len(index.site_plot)), 0))
+        return levels, level if part == "start" else level[index.step_site]
+
+    def group_labels(
+        self,
+        column: str,
+        site: ArrayLike,
+        year: ArrayLike,
+        *,
+        covariates: pd.DataFrame | None = None,
+        observations: pd.DataFrame | None = None,
+    ) -> NDArray[Any]:
+        """(row,): the group of each site in each year, as text. The tables replace the study's."""
+        site, year = (each.astype(np.int64).ravel() for each in np.broadcast_arrays(site, year))
+        return groups.group_labels(column_name(column), self._tables, site, year, covariates, observations)
 
     @cached_property
     def geographic(self) -> bool:
@@ -118,6 +174,7 @@ class StudyData:
             "plot": list(self._tables.plots["plot"]),
             "initial_term": list(self.initial.columns),
             "drift_term": list(self.drift.columns),
+            **({} if self.visit is None else {"visit_term": list(self.visit.columns)}),
             "site": range(len(index.site_plot)),
             "interval": range(len(index.interval_plot)),
             "step": range(len(index.step_cell)),
@@ -132,12 +189,33 @@ class StudyData:
     def drift(self) -> Design:
         return self._design("change", self.formulas[1])
 
-    def _design(self, part: Part, formula: str) -> Design:
+    @property
+    def visit(self) -> VisitDesign | None:
+        return None if self.visit_formula is None else self._design("visit", self.visit_formula)
+
+    @property
+    def designs(self) -> tuple[Design, ...]:
+        """Those of the study's own formulas: initial, drift and any visit formula."""
+        return tuple(design for design in (self.initial, self.drift, self.visit) if design is not None)
+
+    @property
+    def visit_columns(self) -> list[str]:
+        """The further columns of the observations that the visit formula reads."""
+        if (visit := self.visit) is None:
+            return []
+        designs = [visit, *(self._design("visit", slopes) for slopes, _ in visit.groups)]
+        names = {column for _, column in visit.groups}.union(*(design.variables for design in designs))
+        names |= {name for d in designs for word in d.shares for name in share_columns(word.kind, self.states)}
+        return [name for name in further_columns(self._tables.observations) if {name, f"visit_{name}"} & names]
+
+    def _design(self, part: Part, formula: str) -> Any:
         if not isinstance(formula, str) or (part, formula) not in self._cache:
-            design = Design(
-                part, formula, self._tables, self.index, nearest_year=self.nearest_year, classes=self.classes
+            options: dict[str, Any] = {"nearest_year": self.nearest_year, "classes": self.classes}
+            self._cache[part, formula] = (
+                VisitDesign(formula, self._tables, self.past, self._design, **options)
+                if part == "visit"
+                else Design(part, formula, self._tables, self.index, **options)
             )
-            self._cache[part, formula] = design
         return self._cache[part, formula]
 
     @cached_property

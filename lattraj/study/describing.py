@@ -7,6 +7,7 @@ import pandas as pd
 
 from lattraj.study import limits
 from lattraj.study.data import StudyData
+from lattraj.study.formulas.design import Design
 from lattraj.study.index import Ints
 from lattraj.study.messages import count, listing, printable
 
@@ -30,8 +31,10 @@ def describe(study: StudyData, notes: tuple[str, ...]) -> str:
         "Covariates": _variables(study.sites),
         "Climate": _variables(study.climate),
         "Events": _variables(study.events),
-        "Initial": ", ".join(study.initial.columns),
-        "Drift": ", ".join(study.drift.columns),
+        "Initial": _terms(study.initial),
+        "Drift": _terms(study.drift),
+        **({"Visit": _terms(study.visit)} if study.visit else {}),
+        **({"Impossible": ", ".join(map(" to ".join, study.impossible))} if study.impossible else {}),
         "Memory": f"about {max(0.1, limits.fit_bytes(len(study.cell_state), len(study.states)) / 1e9):.1f} GB "
         "for the latent draws of a fit",
     }
@@ -50,6 +53,10 @@ def describe(study: StudyData, notes: tuple[str, ...]) -> str:
 
 def _wrap(head: str, text: str) -> str:
     return textwrap.fill(text, 120, initial_indent=head, subsequent_indent=" " * len(head), break_on_hyphens=False)
+
+
+def _terms(design: Design) -> str:
+    return ", ".join([*design.columns, *(f"({slopes} | {column})" for slopes, column in design.groups)])
 
 
 def _span(values: Ints) -> str:

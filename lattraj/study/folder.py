@@ -19,6 +19,8 @@ _SETTINGS = {
     "states": (list, 'a list, as in states = ["Forest", "Other"]'),
     "initial": (str, 'text, as in initial = "elevation + slope"'),
     "drift": (str, 'text, as in drift = "diff(temp)"'),
+    "visit": (str, 'text, as in visit = "previous + rain"'),
+    "impossible": (list, 'a list, as in impossible = ["Built=Forest"]'),
     "nearest_year": (bool, "true or false"),
     "encoding": (str, 'text, as in encoding = "cp1250"'),
     "recode": (dict, "a table, [recode]"),
@@ -34,6 +36,8 @@ def read_study(
     *,
     initial: str | None = None,
     drift: str | None = None,
+    visit: str | None = None,
+    impossible: Any = None,
     states: Sequence[str] | None = None,
     recode: Mapping[Any, Any] | None = None,
     columns: Mapping[str, Any] | None = None,
@@ -45,6 +49,10 @@ def read_study(
     ----------
     initial, drift
         Right-hand sides, such as ``"slope * beers(aspect)"`` and ``"diff(temp)"``. The default is an intercept alone.
+    visit
+        The terms of one visit alone, such as ``"previous + rain"``. The default is none.
+    impossible
+        Transitions that cannot happen, as ``["Built=Forest"]``, ``[("Built", "Forest")]`` or ``{"Built": "*"}``.
     states
         All the states, in the order of the sticks. The default is alphabetical.
     recode
@@ -65,6 +73,7 @@ def read_study(
     except OSError as error:
         raise InputError(f"{error.filename or path} cannot be read: {error.strerror}.") from None
     passed = {"initial": initial, "drift": drift, "states": states, "recode": recode, "columns": columns}
+    passed |= {"visit": visit, "impossible": impossible}
     options |= {key: value for key, value in passed.items() if value is not None}
     options["nearest_year"] = nearest_year or options.get("nearest_year", False)
     encoding = options.pop("encoding", None)
@@ -102,9 +111,16 @@ def _read_settings(folder: Path, notes: Notes) -> dict[str, Any]:
             )
         if not isinstance(value, _SETTINGS[key][0]):
             raise InputError(f"In study.toml, {key} must be {_SETTINGS[key][1]}.")
-        if isinstance(value, dict) and (astray := [name for name in value if name in _SETTINGS and key != "priors"]):
+        if isinstance(value, dict) and (astray := [name for name in value if _is_astray(name, value[name], key)]):
             raise InputError(f"In study.toml, {astray[0]} stands under [{key}]. Move it above the first [table].")
     return settings
+
+
+def _is_astray(name: str, value: Any, table: str) -> bool:
+    """A setting under a table's heading. A column or a class may well be called visit, but holds no formula."""
+    if name in ("visit", "impossible"):
+        return table != "priors" and bool(re.search(r"[+*(=]|^previous$", str(value)))
+    return name in _SETTINGS and table != "priors"
 
 
 def _find_tables(path: Path, notes: Notes) -> dict[str, tuple[Path, str | None]]:

@@ -94,6 +94,21 @@ class Index:
         return self.site_bounds[self.visit_plot[self.cell_visit]] + within
 
     @cached_property
+    def cell_year(self) -> Ints:
+        return self.visit_year[self.cell_visit]
+
+    @cached_property
+    def site_visits(self) -> Ints:
+        """The number of visits to each site's plot."""
+        return np.diff(self.visit_bounds)[self.site_plot]
+
+    @cached_property
+    def rank_cell(self) -> Ints:
+        """(rank, site): the cell at each visit of the site's plot; past the last visit, the last cell."""
+        rank = np.minimum(np.arange(self.site_visits.max())[:, None], self.site_visits - 1)
+        return (self.site_first_cell + rank * self.plot_size[self.site_plot]).astype(np.int64)
+
+    @cached_property
     def step_cell(self) -> Ints:
         """The cell that ends each step."""
         return np.flatnonzero(self.visit_rank[self.cell_visit] > 0)

@@ -5,10 +5,18 @@ import numpy as np
 from lattraj.study import geometry
 from lattraj.study.data import StudyData
 from lattraj.study.formulas.design import Design
+from lattraj.study.formulas.past import share_columns
+from lattraj.study.formulas.variables import further_columns
+from lattraj.study.formulas.words import MEMORY
 from lattraj.study.messages import Notes, count, listing, quoted
 
 _SAME_PLACE_KM = 0.002
 _FEWEST_CHANGES = 10
+_CONSTANT = {
+    "start": "the same at every site",
+    "change": "zero over every interval",
+    "visit": "the same at every visit",
+}
 
 
 def redundancy(design: Design) -> str | None:
@@ -20,7 +28,7 @@ def redundancy(design: Design) -> str | None:
     triangle = np.linalg.qr(design.matrix / np.where(size > 0, size, 1), mode="r")
     for position, name in enumerate(design.columns):
         if size[position] == 0:
-            where = "the same at every site" if design.part == "start" else "zero over every interval"
+            where = _CONSTANT[design.part]
             return f"{lead}{quoted(name)} is constant ({where}), so the data say nothing of its effect."
         if position >= len(triangle) or abs(triangle[position, position]) < 1e-7:
             weights = np.linalg.solve(triangle[:position, :position], triangle[:position, position])
@@ -32,7 +40,7 @@ def redundancy(design: Design) -> str | None:
 
 def review(study: StudyData) -> Notes:
     notes = Notes()
-    for check in (_visits, _places, _states, _changes, _events, _climate, _separation):
+    for check in (_visits, _places, _states, _changes, _events, _climate, _separation, _visit_formula):
         check(study, notes)
     return notes
 
@@ -91,7 +99,7 @@ def _events(study: StudyData, notes: Notes) -> None:
     years = study.observations.groupby("plot")["year"]
     plot, year = study.events["plot"], study.events["year"]
     outside = (year <= plot.map(years.min())) | (year > plot.map(years.max()))
-    used = "events" in study.drift.homes.values()
+    used = any("events" in design.homes.values() for design in study.designs)
     if outside.any():
         shown = listing((f"{quoted(p)} in {y}" for p, y in zip(plot[outside], year[outside], strict=True)), quote=False)
         (notes.warn if used else notes.add)(
@@ -107,10 +115,30 @@ def _climate(study: StudyData, notes: Notes) -> None:
     climate, plots = study.climate, study.plots["plot"]
     if climate is not None and "plot" in climate and len(absent := plots[~plots.isin(climate["plot"])]):
         notes.add(f"The climate table has no rows for {count(len(absent), 'plot')}: {listing(absent)}.")
-    borrowed = sorted({*study.initial.borrowed, *study.drift.borrowed})
+    borrowed = sorted({pair for design in study.designs for pair in design.borrowed})
     for name in dict.fromkeys(name for name, _ in borrowed):
         years = listing((year for other, year in borrowed if other == name), quote=False)
         notes.add(f"Where {quoted(name)} is missing in {years}, the nearest year stands in for it.")
+
+
+def _visit_formula(study: StudyData, notes: Notes) -> None:
+    further, visit = further_columns(study.observations), study.visit
+    shares = [name for kind in ("neighbours", "surroundings") for name in share_columns(kind, study.states)]
+    if unused := [name for name in further if name not in (*study.visit_columns, *shares)]:
+        notes.add(f"Columns of the observations that are not used: {listing(unused)}. A visit formula can use them.")
+    if visit is None:
+        return
+    tables = [table for table in (study.sites, study.climate, study.events) if table is not None]
+    others = {name for table in tables for name in table.columns}
+    for name in sorted(others.intersection(further, visit.variables)):
+        notes.warn(
+            f"The observations and another table both have {quoted(name)}. In the visit formula it is the other "
+            f"table's; the observations' is visit_{name}."
+        )
+    for name in sorted(visit.words & {*others, *further} & set(MEMORY) - set(visit.variables)):
+        notes.warn(f"In the visit formula, {name} is the memory term. For the column of that name, write `{name}`.")
+    if visit.uses_memory and (problem := redundancy(visit)):
+        notes.warn(f"{problem} It will follow its prior.")
 
 
 def _separation(study: StudyData, notes: Notes) -> None:

@@ -10,9 +10,11 @@ import xarray as xr
 
 from lattraj.errors import InputError
 from lattraj.study.data import StudyData
+from lattraj.study.formulas.variables import further_columns
 from lattraj.study.reading.joining import Tables
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 added the visit formula and impossible transitions."""
 _FRAMES = ("observations", "plots", "sites", "climate", "events")
 
 
@@ -23,7 +25,11 @@ def _settings(study: StudyData) -> dict[str, Any]:
         "nearest_year": study.nearest_year,
         "priors": study.priors,
         "classes": study.classes,
-    }
+    } | _later_settings(study)
+
+
+def _later_settings(study: StudyData) -> dict[str, Any]:
+    return {name: value for name in ("visit_formula", "impossible") if (value := getattr(study, name))}
 
 
 def _frames(study: StudyData) -> dict[str, pd.DataFrame]:
@@ -39,9 +45,15 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, list[str] | None]:
 
 
 def fingerprint(study: StudyData) -> str:
-    digest = hashlib.sha256(json.dumps(_settings(study), sort_keys=True).encode())
+    """Columns of the observations that no formula of the study reads are no part of it."""
+    frames = _frames(study)
+    unread = set(further_columns(frames["observations"])) - set(study.visit_columns)
+    frames["observations"] = frames["observations"].drop(columns=list(unread))
+    unread -= {name for frame in frames.values() for name in frame.columns}
+    settings = _settings(study) | {"classes": {name: c for name, c in study.classes.items() if name not in unread}}
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     digest.update(study.index.edges.astype("<i8").tobytes())
-    for table, frame in _frames(study).items():
+    for table, frame in frames.items():
         for name in sorted(frame.columns):
             values, labels = _encode(frame[name])
             digest.update(json.dumps([table, name, labels]).encode())
@@ -51,7 +63,11 @@ def fingerprint(study: StudyData) -> str:
 
 def to_datatree(study: StudyData) -> xr.DataTree:
     """One group a table. Users' column names need not be valid in NetCDF, so they are attributes."""
-    attrs = {"study_format": FORMAT, "settings": json.dumps(_settings(study)), "notes": json.dumps(study.reading_notes)}
+    attrs = {
+        "study_format": FORMAT,
+        "settings": json.dumps(_settings(study)),
+        "notes": json.dumps(study.reading_notes),
+    }
     groups = {"/": xr.Dataset({"edges": (("edge_end", "edge"), study.index.edges)}, attrs=attrs)}
     for table, frame in _frames(study).items():
         group = groups[table] = xr.Dataset(attrs={"columns": json.dumps(list(frame.columns))})
@@ -95,6 +111,8 @@ def from_datatree[S: StudyData](cls: type[S], tree: xr.DataTree) -> S:
             priors=settings["priors"],
             classes=settings["classes"],
             reading_notes=tuple(json.loads(tree.attrs["notes"])),
+            visit_formula=settings.get("visit_formula"),
+            impossible=tuple(map(tuple, settings.get("impossible", ()))),
         )
         for design in (study.initial, study.drift):
             saved = tree[design.name]

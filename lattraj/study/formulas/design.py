@@ -11,14 +11,16 @@ from numpy.typing import ArrayLike
 from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.formulas.evaluation import Evaluator
+from lattraj.study.formulas.groups import group_home
 from lattraj.study.formulas.parsing import Factor, parse
 from lattraj.study.formulas.variables import Variables, find_homes, standard_names
+from lattraj.study.formulas.words import Word
 from lattraj.study.geometry import Floats
 from lattraj.study.index import Index, Ints
 from lattraj.study.messages import listing, quoted
 from lattraj.study.reading.joining import Tables
 
-Part = Literal["start", "change"]
+Part = Literal["start", "change", "visit"]
 _YEARLY_ROWS = 500_000
 """How many yearly rows are held at a time."""
 
@@ -30,6 +32,11 @@ class Design:
     ----------
     formula, columns
         The right-hand side, and the label of each column. "Intercept" comes first if there is one.
+    terms
+        The term that each column belongs to.
+    fixed, groups
+        The formula without its bar terms, and the left side and the column of each of those. They are not in
+        ``matrix``, which may have no columns.
     matrix
         Start: (site, column), h[i,s] in the plot's first year, as (value - centre) / scale.
         Change: (step, column), X[i,s,v], the sum of the yearly rows over the years start+1..end, in their own units.
@@ -40,6 +47,9 @@ class Design:
     borrowed
         The (variable, year) pairs for which the nearest year of climate stood in.
     """
+
+    uses_memory = uses_states = False
+    shares: tuple[Word, ...] = ()
 
     def __init__(
         self,
@@ -52,13 +62,18 @@ class Design:
         classes: Mapping[str, list[str]] | None = None,
     ) -> None:
         self.part, self.formula, self._tables = part, formula, tables
-        self._terms = parse(formula)
+        parsed = parse(formula, visit=part == "visit")
+        self._terms, self.fixed, self.groups = parsed.terms, parsed.fixed, parsed.groups
         self._factors = tuple(dict.fromkeys(factor for term in self._terms for factor in term))
-        self.variables = tuple(dict.fromkeys(name for f in self._factors for name in f.expression.variables))
+        names = dict.fromkeys(name for factor in self._factors for name in factor.expression.variables)
+        self.variables: tuple[str, ...] = tuple(name for name in names if not isinstance(name, Word))
         self._nearest_until = int(index.visit_year.max()) if nearest_year else None
         self._evaluator = Evaluator(classes or {})
         try:
-            self.homes = find_homes(self.variables, tables.sites, tables.climate, tables.events)
+            visits = tables.observations if part == "visit" else None
+            self.homes = find_homes(self.variables, tables.sites, tables.climate, tables.events, visits)
+            for _, column in self.groups:
+                group_home(column, tables, visit=part == "visit")
             self._check_time_terms()
             self._fit(index)
         except InputError as error:
@@ -66,7 +81,7 @@ class Design:
 
     @property
     def name(self) -> str:
-        return "initial" if self.part == "start" else "drift"
+        return {"start": "initial", "change": "drift", "visit": "visit"}[self.part]
 
     def __repr__(self) -> str:
         return f"<Design of the {self.name} formula {self.formula!r}: {', '.join(self.columns)}>"
@@ -77,7 +92,10 @@ class Design:
             raise ValueError("at() is for the initial state; the drift has over().")
         data = Variables(dict.fromkeys(self.variables, "sites"), standard_names(table))
         rows = np.arange(len(table))
-        return (self._rows(data, rows, np.zeros_like(rows)) - self.centre) / self.scale
+        return self._at(data, rows, np.zeros_like(rows))
+
+    def _at(self, data: Variables, site: Ints, year: Ints) -> Floats:
+        return (self._rows(data, site, year) - self.centre) / self.scale
 
     def over(
         self,
@@ -99,18 +117,20 @@ class Design:
         site, start, end = (each.astype(np.int64).ravel() for each in np.broadcast_arrays(site, start, end))
         if (end < start).any():
             raise ValueError("An interval cannot end before it starts.")
-        data = self._data(covariates, climate, events)
+        return self._over(self._data(covariates, climate, events), site, start, end)
+
+    def _over(self, data: Variables, site: Ints, start: Ints, end: Ints) -> Floats:
         result = np.zeros((len(site), len(self.columns)))
         if (some := end > start).any():
             result[some] = self._sums(data, site[some], start[some], end[some])
         return result
 
     def _data(self, *replacements: pd.DataFrame | None) -> Variables:
-        own = (self._tables.sites, self._tables.climate, self._tables.events)
-        sites, climate, events = (
-            old if new is None else standard_names(new) for old, new in zip(own, replacements, strict=True)
+        own = (self._tables.sites, self._tables.climate, self._tables.events, self._tables.observations)
+        sites, climate, events, visits = (
+            old if new is None else standard_names(new) for old, new in itertools.zip_longest(own, replacements)
         )
-        return Variables(self.homes, sites, climate, events, self._nearest_until)
+        return Variables(self.homes, sites, climate, events, self._nearest_until, observations=visits)
 
     def _reads(self, factor: Factor, *homes: str) -> bool:
         return any(self.homes[name] in homes for name in factor.expression.variables)
@@ -124,7 +144,7 @@ class Design:
             if sum(inner.name == "diff" for inner in node.walk()) > 2:
                 raise InputError("diff() can be nested only once.")
         if self.part == "start" and (events := [name for name, home in self.homes.items() if home == "events"]):
-            raise InputError(f"{listing(events)} is in the events table, which only the drift can use.")
+            raise InputError(f"{listing(events)} is in the events table, which only the drift or a visit can use.")
 
     def _fit(self, index: Index) -> None:
         """Let every transform learn from the whole study, then name and fill the columns."""
@@ -162,6 +182,7 @@ class Design:
         spanned = {frozenset(term) for term in self._terms}
         self._dropped: dict[tuple[Factor, ...], dict[Factor, int]] = {}
         columns: list[str] = []
+        terms: list[str] = []
         for term in self._terms:
             self._dropped[term] = {
                 factor: int(bool(self._evaluator.classes[factor]) and frozenset(term) - {factor} in spanned)
@@ -172,12 +193,17 @@ class Design:
             parts = [[f.label + end for end in self._evaluator.suffixes(f)[self._dropped[term][f] :]] for f in term]
             names = itertools.islice(itertools.product(*parts), limits.DESIGN_COLUMNS + 1)
             columns += [":".join(name) or "Intercept" for name in names]
-            if len(columns) > limits.DESIGN_COLUMNS or rows * len(columns) > limits.DESIGN_VALUES:
-                raise InputError(
-                    f"It gives {len(columns):,} columns or more for {rows:,} rows. The limits are "
-                    f"{limits.DESIGN_COLUMNS} columns and {limits.DESIGN_VALUES:,} values."
-                )
-        self.columns = tuple(columns)
+            terms += [":".join(factor.label for factor in term) or "Intercept"] * (len(columns) - len(terms))
+            self._check_size(len(columns), rows)
+        self.columns, self.terms = tuple(columns), tuple(terms)
+
+    @staticmethod
+    def _check_size(columns: int, rows: int) -> None:
+        if columns > limits.DESIGN_COLUMNS or rows * columns > limits.DESIGN_VALUES:
+            raise InputError(
+                f"It gives {columns:,} columns or more for {rows:,} rows. The limits are "
+                f"{limits.DESIGN_COLUMNS} columns and {limits.DESIGN_VALUES:,} values."
+            )
 
     def _product(
         self, term: tuple[Factor, ...], factors: tuple[Factor, ...], data: Variables, site: Ints, year: Ints
@@ -190,7 +216,7 @@ class Design:
         return product
 
     def _rows(self, data: Variables, site: Ints, year: Ints) -> Floats:
-        return _side_by_side([self._product(term, term, data, site, year) for term in self._terms])
+        return _side_by_side([self._product(term, term, data, site, year) for term in self._terms], len(site))
 
     def _sums(self, data: Variables, site: Ints, start: Ints, end: Ints) -> Floats:
         """Factors that are constant in time come out of the sum, and a lone diff() telescopes."""
@@ -207,7 +233,7 @@ class Design:
                 *spans, row_span = self._distinct(moving, data, site, start, end)
                 total = self._moving_sums(term, moving, data, *spans)[row_span]
             blocks.append(self._product(term, fixed, data, used, np.zeros_like(used))[row_site] * total)
-        return _side_by_side(blocks)
+        return _side_by_side(blocks, len(site))
 
     def _moving_sums(
         self, term: tuple[Factor, ...], moving: tuple[Factor, ...], data: Variables, site: Ints, start: Ints, end: Ints
@@ -240,8 +266,8 @@ def _yearly(site: Ints, start: Ints, end: Ints) -> tuple[Ints, Ints]:
     return np.repeat(site, length), np.arange(length.sum()) + np.repeat(end + 1 - np.cumsum(length), length)
 
 
-def _side_by_side(blocks: list[Floats]) -> Floats:
-    matrix = np.hstack([block.reshape(len(block), int(np.prod(block.shape[1:]))) for block in blocks], dtype=float)
+def _side_by_side(blocks: list[Floats], rows: int) -> Floats:
+    matrix = np.hstack([np.empty((rows, 0)), *(each.reshape(rows, int(np.prod(each.shape[1:]))) for each in blocks)])
     if not np.isfinite(matrix).all():
         raise InputError("Some of the formula's values are too large to hold. Rescale its columns.")
     return matrix

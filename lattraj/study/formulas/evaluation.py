@@ -124,7 +124,9 @@ class Evaluator:
 
 def _numbers(node: Expression, values: NDArray[Any]) -> Floats:
     if values.dtype == object and len(values):
-        message = not_numbers(", ".join(node.variables) or "the formula", odd_numbers(labels(pd.Series(values))))
+        message = not_numbers(
+            ", ".join(map(str, node.variables)) or "the formula", odd_numbers(labels(pd.Series(values)))
+        )
         raise InputError(message[0].upper() + message[1:])
     return values.astype(float, copy=False)
 

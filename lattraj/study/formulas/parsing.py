@@ -12,6 +12,7 @@ from formulaic.parser.types import ASTNode
 from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.formulas.transforms import ELEMENTWISE, OPERATORS, OPTIONS
+from lattraj.study.formulas.words import MEMORY, Word, hide_words, split_groups
 from lattraj.study.messages import printable, quoted, suggestion
 from lattraj.study.reading.values import column_name
 
@@ -26,13 +27,13 @@ class Expression:
     name: str
     arguments: tuple["Expression", ...] = ()
     value: Any = None
-    """The name of a variable, the value of a constant, or the options of a transform as pairs."""
+    """The name or `Word` of a variable, the value of a constant, or the options of a transform as pairs."""
 
     def walk(self) -> list["Expression"]:
         return [self, *(node for argument in self.arguments for node in argument.walk())]
 
     @property
-    def variables(self) -> tuple[str, ...]:
+    def variables(self) -> tuple[Any, ...]:
         return tuple(dict.fromkeys(node.value for node in self.walk() if node.name == "variable"))
 
 
@@ -42,29 +43,41 @@ class Factor:
     expression: Expression
 
 
-def parse(formula: object) -> tuple[tuple[Factor, ...], ...]:
-    """The terms of a right-hand side, main effects first. The intercept is the term without factors."""
+@dataclass(frozen=True)
+class Formula:
+    terms: tuple[tuple[Factor, ...], ...]
+    """Main effects first. The intercept is the term without factors."""
+    fixed: str
+    """The text without its bar terms."""
+    groups: tuple[tuple[str, str], ...]
+    """The left side and the column of each bar term."""
+
+
+def parse(formula: object, *, visit: bool = False) -> Formula:
+    """A right-hand side. In that of a visit, words such as ``previous`` have a meaning of their own."""
     if not isinstance(formula, str):
         raise InputError(f'A formula is text, as in "elevation + slope", not {quoted(formula)}.')
     if len(formula) > limits.FORMULA_LENGTH:
         raise InputError(f"The formula has {len(formula):,} characters, and the limit is {limits.FORMULA_LENGTH:,}.")
     text = " ".join(formula.split()).removeprefix("~").strip() or "1"
+    words: dict[str, tuple[str, Word]] = {}
     try:
-        if re.search(r"[~|]", re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", text)):
-            raise InputError("give the right-hand side alone, without ~ or |")
+        fixed, groups = split_groups(text)
+        text, words = hide_words(fixed) if visit else (fixed, {})
         parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
         if _most_terms(parser.get_ast(text)) > 20 * limits.DESIGN_COLUMNS:
             raise InputError(f"it expands to too many terms; the limit is {limits.DESIGN_COLUMNS} columns")
         expanded: Any = parser.get_terms(text)
-        terms = [tuple(_factor(part) for part in term.factors if part.expr != "1") for term in expanded.root]
-        if not terms:
+        terms = [tuple(_factor(part, words) for part in term.factors if part.expr != "1") for term in expanded.root]
+        if not terms and not groups:
             raise InputError("it has no terms; write 1 for an intercept alone")
     except (FormulaicError, InputError, SyntaxError) as error:
         reason = printable(str(getattr(error, "msg", error)).split("\n")[0]).rstrip(".")
+        reason = _relabel(reason, words)
         raise InputError(f"Cannot use the formula {quoted(formula)}: {reason}{'' if '?' in reason else '.'}") from None
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError, StopIteration, OverflowError):
         raise InputError(f"Cannot use the formula {quoted(formula)}: it is not well formed.") from None
-    return tuple(sorted(terms, key=len))
+    return Formula(tuple(sorted(terms, key=len)), fixed, groups)
 
 
 def _most_terms(node: Any) -> float:
@@ -80,10 +93,17 @@ def _most_terms(node: Any) -> float:
     return sizes[0] * sizes[1] + (0 if symbol == ":" else sum(sizes))
 
 
-def _factor(factor: Any) -> Factor:
+def _relabel(text: str, words: dict[str, tuple[str, Word]]) -> str:
+    return re.sub(r"_word_\d+_", lambda match: words.get(match[0], (match[0],))[0], text)
+
+
+def _factor(factor: Any, words: dict[str, tuple[str, Word]]) -> Factor:
+    names: dict[str, str | Word] = {name: word for name, (_, word) in words.items()}
+    label = _relabel(factor.expr, words)
     if factor.eval_method.value == "lookup":
-        return Factor(factor.expr, Expression("variable", value=column_name(factor.expr)))
-    names: dict[str, str] = {}
+        if words and factor.expr.lower() in MEMORY:
+            label = f"`{label}`"
+        return Factor(label, _variable(factor.expr, names))
 
     def hide(match: re.Match[str]) -> str:
         names[key := f"_quoted_{len(names)}"] = match[1]
@@ -92,7 +112,12 @@ def _factor(factor: Any) -> Factor:
     expression = _check(ast.parse(re.sub(r"`([^`]*)`", hide, factor.expr).strip(), mode="eval").body, names, 0)
     if not expression.variables:
         raise InputError(f"{quoted(factor.expr)} names no column; write arithmetic inside I(), as in I(2 * slope)")
-    return Factor(factor.expr, expression)
+    return Factor(label, expression)
+
+
+def _variable(name: str, names: dict[str, str | Word]) -> Expression:
+    meant = names.get(name, name)
+    return Expression("variable", value=meant if isinstance(meant, Word) else column_name(meant))
 
 
 def _dotted(node: ast.expr) -> str | None:
@@ -102,14 +127,14 @@ def _dotted(node: ast.expr) -> str | None:
     return node.id if isinstance(node, ast.Name) else None
 
 
-def _check(node: ast.expr, names: dict[str, str], depth: int) -> Expression:
+def _check(node: ast.expr, names: dict[str, str | Word], depth: int) -> Expression:
     def children(*nodes: ast.expr) -> tuple[Expression, ...]:
         return tuple(_check(child, names, depth + 1) for child in nodes)
 
     if depth > _DEEPEST:
         raise InputError("it is nested too deeply")
     if name := _dotted(node):
-        return Expression("variable", value=column_name(names.get(name, name)))
+        return _variable(name, names)
     match node:
         case ast.Constant(value=str() as text):
             return Expression("constant", value=text)
@@ -126,6 +151,8 @@ def _check(node: ast.expr, names: dict[str, str], depth: int) -> Expression:
         case ast.Call(func=function, args=arguments, keywords=keywords):
             name = (_dotted(function) or ast.unparse(function)).removeprefix("np.")
             known = [*ELEMENTWISE, *OPTIONS]
+            if name in ("total", "initial", "history"):
+                raise InputError(f"{name}() belongs in the visit formula, and outside total(), diff() and initial()")
             if name not in known:
                 raise InputError(
                     f"{quoted(name)} is not a known transform. Formulas may use {', '.join(sorted(known))}."

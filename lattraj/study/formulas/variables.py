@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lattraj.errors import InputError
+from lattraj.study.formulas.words import MEMORY
 from lattraj.study.index import Ints
 from lattraj.study.messages import listing, quoted, suggestion
 from lattraj.study.reading.values import NO_EVENT, column_name, fill_values, labels
@@ -18,16 +19,28 @@ _STRIDE = 1 << 32
 
 
 def find_homes(
-    names: tuple[str, ...], sites: pd.DataFrame, climate: pd.DataFrame | None, events: pd.DataFrame | None
+    names: tuple[str, ...],
+    sites: pd.DataFrame,
+    climate: pd.DataFrame | None,
+    events: pd.DataFrame | None,
+    observations: pd.DataFrame | None = None,
 ) -> dict[str, str]:
-    """For each variable, where it comes from: "sites", "climate", "events" or "year"."""
+    """For each variable, where it comes from: "sites", "climate", "events", "year" or "observations".
+
+    A column of the observations whose name another table has too goes by ``visit_NAME``.
+    """
     offered = {"year": ["year"], "sites": list(sites.columns)}
     for home, table in (("climate", climate), ("events", events)):
         offered[home] = [] if table is None else [name for name in table.columns if name not in ("plot", "year")]
+    taken = {name for columns in offered.values() for name in columns}
+    own = [] if observations is None else further_columns(observations)
+    offered["observations"] = [f"visit_{name}" if name in taken else name for name in own]
     homes = {}
     for name in names:
         found = [home for home, columns in offered.items() if name in columns]
         if not found:
+            if name in MEMORY and observations is None:
+                raise InputError(f"No table has the column {quoted(name)}. Memory belongs in the visit formula.")
             choices = [column for columns in offered.values() for column in columns]
             raise InputError(
                 f"No table has the column {quoted(name)}.{suggestion(name, choices)} "
@@ -38,6 +51,11 @@ def find_homes(
             raise InputError(f"{quoted(name)} is ambiguous: it is in both {places}. Rename one of the columns.")
         homes[name] = found[0]
     return homes
+
+
+def further_columns(observations: pd.DataFrame) -> list[str]:
+    """The columns of the observations that describe a visit."""
+    return [name for name in observations.columns if name not in ("plot", "subplot", "year", "state")]
 
 
 def standard_names(table: pd.DataFrame) -> pd.DataFrame:
@@ -56,6 +74,7 @@ class Variables:
     """Up to this year, the nearest year with a value stands in for a missing one."""
     borrowed: set[tuple[str, int]] = field(default_factory=set)
     """The variables and years for which one did."""
+    observations: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         names = labels(self.sites["plot"]) if "plot" in self.sites else pd.Series(np.arange(len(self.sites)) + 1)
@@ -67,14 +86,16 @@ class Variables:
         names = self.plot_names[np.unique(self.site_plot[site])]
         return f"{'plot' if 'plot' in self.sites else 'place'}{'s' if len(names) > 1 else ''} {listing(names)}"
 
-    def get(self, name: str, site: Ints, year: Ints) -> NDArray[Any]:
-        """(row,): floats, or objects for text."""
+    def get(self, name: str, site: Ints, year: Ints, *, fills: bool = False) -> NDArray[Any]:
+        """(row,): floats, or objects for text. A fill value such as -9999 is refused, unless ``fills`` allows it."""
         home = self.homes[name]
         if home == "year":
             return year.astype(float)
         if home == "sites":
             column = _array(self._column(self.sites, name, "the places"))
             result = column[site]
+        elif home == "observations":
+            column, result = self._of_visits(name, site, year)
         else:
             column, result = self._yearly(name, home, site, year)
         if (missing := pd.isna(result)).any():
@@ -82,7 +103,7 @@ class Variables:
                 f"{quoted(name)} is missing for {self.plots(site[missing])}. "
                 "Fill it in, or leave the column out of the formula."
             )
-        if column.dtype != object and (filled := np.isin(result, column[fill_values(column)])).any():
+        if column.dtype != object and not fills and (filled := np.isin(result, column[fill_values(column)])).any():
             raise InputError(
                 f"{quoted(name)} holds {result[filled][0]:g} for {self.plots(site[filled])}, which looks like a fill "
                 "value for missing data. Give the real value, or leave the column out of the formula."
@@ -95,6 +116,27 @@ class Variables:
             near = "" if table is None else suggestion(name, table.columns).replace("Did you mean", "Is it")
             raise InputError(f"The formula needs the column {quoted(name)} in the table of {what}.{near}")
         return table[name]
+
+    def _of_visits(self, name: str, site: Ints, year: Ints) -> tuple[NDArray[Any], NDArray[Any]]:
+        """A subplot that a visit missed takes the value of the first that it saw."""
+        table = pd.DataFrame() if self.observations is None else self.observations
+        column = _array(self._column(table, name if name in table else name.removeprefix("visit_"), "observations"))
+        keys = [key for key in ("plot", "subplot") if key in table and (key == "plot" or key in self.sites)]
+        theirs = [self._column(table, "year", "observations").to_numpy(np.int64), *(labels(table[k]) for k in keys)]
+        ours = [year, *(labels(self._column(self.sites, key, "the places")).to_numpy()[site] for key in keys)]
+        row = np.full(len(site), -1)
+        for depth in range(len(ours), len(ours) - 1 - ("subplot" in keys), -1):
+            known = pd.MultiIndex.from_arrays(theirs[:depth])
+            first = ~known.duplicated()
+            found = known[first].get_indexer(pd.MultiIndex.from_arrays(ours[:depth]))
+            row = np.where(row < 0, np.append(np.flatnonzero(first), -1)[found], row)
+        if (missing := np.append(pd.isna(column), True)[row]).any():
+            raise InputError(
+                f"The observations give no {quoted(name)} in {listing(np.unique(year[missing]), quote=False)} for "
+                f"{self.plots(site[missing])}. The visit formula needs it for every visit: give it, or leave the "
+                "column out of the formula."
+            )
+        return column, column[row]
 
     def _sorted_series(self, name: str, home: str) -> tuple[Ints, NDArray[Any]]:
         if name not in self._series:
@@ -133,8 +175,8 @@ class Variables:
         if missing.any():
             raise InputError(
                 f"The climate table has no {quoted(name)} in {listing(np.unique(year[missing]), quote=False)} for "
-                f"{self.plots(site[missing])}. In the drift, diff({name}) needs the years of the visits, and other "
-                "terms need every year between them. Add the years"
+                f"{self.plots(site[missing])}. diff({name}) and the visit formula need the years of the visits, and "
+                "other terms of the drift need every year between them. Add the years"
                 + (
                     "."
                     if self.nearest_until

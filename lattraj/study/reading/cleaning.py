@@ -20,7 +20,7 @@ _LARGEST_KM = 20_100
 
 
 def clean_observations(table: Table, states: Any, recode: Any, notes: Notes) -> tuple[Table, tuple[str, ...]]:
-    """plot, subplot (where there are any), year and state, for the rows that have a state; and the states."""
+    """plot, subplot (where there are any), year, state and the rest, for the rows that have a state; and the states."""
     table.require("plot")
     if "year" not in table and "state" not in table:
         table = _lengthen(table, notes)
@@ -31,9 +31,12 @@ def clean_observations(table: Table, states: Any, recode: Any, notes: Notes) -> 
     used = [name for name in ("plot", "subplot", "year", "state") if name in table]
     if "subplot" in table and (labels(table.frame["subplot"]) == "").all():
         used.remove("subplot")
-    if others := [name for name in table.frame.columns if name not in used]:
-        notes.add(f"{table.source}: columns that are not used: {listing(others)}.")
+    further = table.holding(table.frame.drop(columns=[*used, "subplot"], errors="ignore")).typed().frame
     table = table.holding(table.frame[used]).typed()
+    for name, column in further.items():
+        if not pd.api.types.is_numeric_dtype(column):
+            column = merge_spellings(column.mask(column == ""), f"{table.source}, column {quoted(name)}", Notes())
+        table = table.holding(table.frame.assign(**{str(name): column.array}))
     table.filled("plot", "subplot")
     table, states = assign_states(table, states, recode, notes)
     years = table.frame["year"]

@@ -169,7 +169,7 @@ def match_subplots(observations: Table, sites: Table, notes: Notes) -> Table:
     if "subplot" not in sites:
         if "subplot" in observations:
             raise InputError(f"{observations.source} has a subplot column, but the study has no subplots.")
-        return observations.distinct(["plot", "year"], notes)
+        return _distinct_observations(observations, ["plot", "year"], notes)
     observations.require("subplot")
     observations = _respelt(observations, "subplot", sites.frame["subplot"], notes)
     keys = ["plot", "subplot"]
@@ -180,7 +180,20 @@ def match_subplots(observations: Table, sites: Table, notes: Notes) -> Table:
             f"{observations.at(unknown)}: {sites.source} does not list the subplot {names}."
             f"{_hint(pairs[0][1], sites.frame['subplot'])} Add each subplot, or remove its observations."
         )
-    return observations.distinct([*keys, "year"], notes)
+    return _distinct_observations(observations, [*keys, "year"], notes)
+
+
+def _distinct_observations(observations: Table, keys: list[str], notes: Notes) -> Table:
+    """Rows that agree on the state are one observation. A further column on which they differ is left empty."""
+    frame, core = observations.frame, [*keys, "state"]
+    observations.holding(frame[core]).distinct(keys, notes)
+    if (again := frame.duplicated(core).to_numpy()).any():
+        further = frame.columns.drop(core)
+        differs = frame.groupby(core)[further].transform("nunique", dropna=False) > 1
+        if names := [name for name in further if differs[name].any()]:
+            notes.add(f"{observations.source}: where merged rows differ in {listing(names)}, that value is left empty.")
+            frame = frame.assign(**{name: frame[name].mask(differs[name].to_numpy()) for name in names})
+    return observations.holding(frame[~again])
 
 
 def site_positions(rows: pd.DataFrame, sites: pd.DataFrame) -> Ints:
