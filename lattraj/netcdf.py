@@ -1,8 +1,9 @@
 """NetCDF files, put together in memory: HDF5 can crash when a disk fills under it."""
 
 import io
-import sys
 from contextlib import nullcontext
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import xarray as xr
@@ -10,7 +11,8 @@ import xarray as xr
 
 def netcdf_image(data: xr.Dataset | xr.DataTree, **options: Any) -> memoryview:
     # While a Dask client is open, xarray asks its scheduler for a lock, which fails for a file in memory.
-    image, dask = io.BytesIO(), sys.modules.get("dask")
+    # Naming a scheduler also spares the import of `distributed`.
+    image, dask = io.BytesIO(), find_spec("dask") and import_module("dask")
     with dask.config.set(scheduler=dask.get) if dask else nullcontext():
         data.to_netcdf(image, engine="h5netcdf", **options)
     return image.getbuffer()

@@ -4,6 +4,7 @@ import ast
 import itertools
 import textwrap
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,11 +23,16 @@ if TYPE_CHECKING:
 _DEMO_FOLDER = "lattraj-demo"
 _MOST_PRINTED_STATES = 12
 
+_finish_option = click.option(
+    "--finish", is_flag=True, help="With --resume: save the draws made so far, converged or not."
+)
+
 
 @click.command()
 @click.argument("folder", metavar="STUDY", type=click.Path(path_type=Path))
 @click.option("--out", required=True, metavar="DIR", type=click.Path(path_type=Path), help="Where the results go.")
 @fit_options
+@_finish_option
 def fit(folder: Path, out: Path, **options: Any) -> None:
     """Fit a model to a study folder.
 
@@ -42,6 +48,7 @@ def fit(folder: Path, out: Path, **options: Any) -> None:
 @click.option("--plots", type=click.IntRange(min=1), default=200, metavar="N", help="By default, 200.")
 @sampling_options
 @folder_options
+@_finish_option
 def demo(out: Path | None, plots: int, scheduler: str | None, **options: Any) -> None:
     """Simulate a study of the paper's design and fit it.
 
@@ -125,7 +132,8 @@ def _present(result: "Fit", out: Path) -> None:
         except (InputError, OSError) as error:
             raise InputError(f"{error}\nThe fit is saved in {out}: mend this, and run again with --resume.") from error
         sections += [_matrix(matrix), _wrapped(matrix.attrs["note"])]
-    sections.append(_wrapped(result.convergence.message))
+    verdict = result.convergence
+    sections += map(_wrapped, [replace(verdict, cautions=()).message, *verdict.cautions])
     click.echo(printable("".join(f"\n{section}\n" for section in sections if section)))
 
     try:

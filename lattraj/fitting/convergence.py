@@ -21,13 +21,15 @@ class Convergence:
     """The verdict on a fit's chains.
 
     ``table`` has a row for each scalar parameter, with its mean, sd, r_hat, ess_bulk and ess_tail. A quantity that the
-    model holds constant has no row. ``min_ess`` is the smallest of the bulk and tail values.
+    model holds constant has no row. ``min_ess`` is the smallest of the bulk and tail values. ``cautions`` are
+    signs of a second mode, a ridge, or a range below the spacing of the plots; they do not affect ``converged``.
     """
 
     table: pd.DataFrame
     chains: int
     draws: int
     divergences: int = 0
+    cautions: tuple[str, ...] = ()
 
     @property
     def max_rhat(self) -> float:
@@ -44,7 +46,11 @@ class Convergence:
 
     @property
     def message(self) -> str:
-        """The verdict in plain words, with advice if it is bad."""
+        """The verdict in plain words, with advice if it is bad, and then the cautions."""
+        return " ".join([self._verdict, *self.cautions])
+
+    @property
+    def _verdict(self) -> str:
         run = f"{self.chains} chain{'s' * (self.chains > 1)} of {self.draws:,} draws"
         if np.isnan(self.max_rhat) or np.isnan(self.min_ess):
             few = self.draws < _FEWEST_DRAWS

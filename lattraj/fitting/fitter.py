@@ -12,16 +12,16 @@ from pymc.step_methods.compound import flatten_steps
 from threadpoolctl import threadpool_limits
 
 from lattraj.errors import InputError, LattrajWarning
-from lattraj.fitting.chains import Stepper, Stretch
-from lattraj.fitting.checkpoint import Output
 from lattraj.fitting.identity import ModelLike, model_fingerprint, resolve_model
 from lattraj.fitting.memory import Sizes, check_memory
 from lattraj.fitting.parallel import Workers, count_cores
-from lattraj.fitting.progress import Display
 from lattraj.fitting.result import Fit
-from lattraj.fitting.rounds import Rounds
-from lattraj.fitting.run import Run, Settings, check_names
-from lattraj.fitting.schedule import FIRST_DRAWS, latent_quota
+from lattraj.fitting.running.chains import Stepper, Stretch
+from lattraj.fitting.running.checkpoint import Output
+from lattraj.fitting.running.length import FEWEST_LATENT, FIRST_DRAWS, latent_quota
+from lattraj.fitting.running.progress import Display
+from lattraj.fitting.running.rounds import Rounds
+from lattraj.fitting.running.run import Run, Settings, check_names
 from lattraj.model.record import Recorder
 from lattraj.sampler import PolyaGammaGibbs, make_step
 from lattraj.study import Study
@@ -40,6 +40,7 @@ def fit(
     out: str | Path | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    finish: bool = False,
     client: Any = None,
     progressbar: bool = True,
 ) -> Fit:
@@ -47,14 +48,18 @@ def fit(
 
     Parameters
     ----------
+    study
+        From `read_study` or `Study.from_tables`.
     model
         A function ``build(study)``, a file that has one, a shipped model's name or a ``pm.Model`` of this study.
     sampler
         "pg", "nuts" or "gibbs" (the paper's plain sampler). "auto" is "pg", or NUTS for a model that it cannot honour.
     draws
-        Draws a chain. By default 500, and then more until R-hat <= 1.01 and ESS >= 400, up to 10,000.
+        Draws a chain. By default 250, and then more until R-hat <= 1.01 and ESS >= 400, up to 10,000.
     tune
         Warm-up draws a chain, which are not kept. By default, what the step asks for.
+    chains
+        R-hat compares them, so use several.
     cores
         Local processes. By default one for each core, but no more than there are chains.
     seed
@@ -65,10 +70,26 @@ def fit(
         Go on with the run in `out`, if there is one. With more `draws`, this lengthens a finished fit too.
     overwrite
         Replace the run in `out`. A finished fit stays there until the new one is saved.
+    finish
+        With `resume`: bring the chains level with the one furthest on, and save the draws, converged or not.
     client
         A ``dask.distributed.Client`` whose workers run the chains.
+    progressbar
+        Show the progress, and the time that convergence is expected to take.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> short = lt.fit(study, draws=20, tune=20, chains=2, cores=1, seed=1, progressbar=False)
+    >>> short.posterior.sizes["draw"], short.convergence.converged
+    (20, False)
     """
     _check_options(study, out, resume, overwrite, draws=draws, tune=tune, chains=chains, cores=cores, seed=seed)
+    if finish and (not resume or draws is not None):
+        raise InputError("--finish saves the draws that an interrupted run has made. Give it --resume and no --draws.")
     cores = min(count_cores(cores), chains)
     local_workers = cores if client is None and cores > 1 else 0
     check_memory(Sizes.guessed(study), chains=chains, draws=draws or FIRST_DRAWS, workers=local_workers)
@@ -76,6 +97,8 @@ def fit(
     with ExitStack() as stack:
         output = None if out is None else stack.enter_context(Output(Path(out), resume=resume, overwrite=overwrite))
         earlier = output.earlier_run() if output else None
+        if finish:
+            _cut_short(earlier, out)
         if earlier:
             tune = earlier.settings.tune if tune is None else tune
             seed = earlier.settings.seed if seed is None else seed
@@ -108,7 +131,7 @@ def fit(
             Sizes.guessed(study).eta, *(sum(a.nbytes for a in group.values()) for group in (parameters, latent))
         )
         check_memory(sizes, chains=chains, draws=run.draws, workers=local_workers)
-        if output and run.behind():
+        if output and run.behind(run.draws):
             output.begin(run, sizes.stored(chains, run.draws))
         display.say(_announcement(run, "a Dask cluster" if client is not None else f"{cores} core{'s' * (cores > 1)}"))
 
@@ -121,14 +144,20 @@ def fit(
         except BaseException as error:
             if output:
                 output.checkpoint(run, force=True)
-                error.add_note(f"The draws so far are kept in {out}: run the same fit again with --resume.")
+                error.add_note(
+                    f"The draws so far are kept in {out}: run the same fit again with --resume. "
+                    "Add --finish to save them as they are."
+                )
             raise
-        vars(result)["convergence"] = convergence  # fills the cached property
+        vars(result)["convergence"] = result._cautioned(convergence)  # fills the cached property
         if output:
             output.finish(run, result)
 
     if not convergence.converged:
-        warnings.warn(convergence.message, LattrajWarning, stacklevel=2)
+        warnings.warn(result.convergence.message, LattrajWarning, stacklevel=2)
+    if finish and (kept := result.latent.sizes["sample"]) < min(FEWEST_LATENT, chains * run.draws):
+        message = f"The fit holds only {kept} latent draws, so its transitions and projections are rough."
+        warnings.warn(message, LattrajWarning, stacklevel=2)
     return result
 
 
@@ -152,13 +181,23 @@ def _sampler_name(step: Any, asked: str) -> str:
     return "+".join(dict.fromkeys(names))
 
 
+def _cut_short(run: Run | None, out: object) -> None:
+    """Make the run end where its furthest chain stands."""
+    if run is None:
+        raise InputError(f"{out} holds no run to finish. Check the folder's name, or leave out --finish.")
+    if not any(chain.latent for chain in run.chains):
+        raise InputError(f"The run in {out} has made too few draws since its warm-up to be saved. Leave out --finish.")
+    run.draws, run.until_converged = run.most_draws, False
+
+
 def _resumed(run: Run, settings: Settings, draws: int | None, out: object) -> Run:
     settings.check_same(run.settings, out)
     if draws is not None:
         if draws < run.draws:
             raise InputError(
                 f"The run in {out} is set for {run.draws:,} draws a chain, and can be lengthened but not cut to "
-                f"{draws:,}. Leave out --draws, or start again with --overwrite."
+                f"{draws:,}. Leave out --draws, give --finish in its place to save the draws made so far, "
+                "or start again with --overwrite."
             )
         run.draws, run.until_converged = int(draws), False
     return run

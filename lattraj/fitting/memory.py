@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 from lattraj.errors import InputError
-from lattraj.fitting.schedule import latent_quota
+from lattraj.fitting.running.length import latent_quota
 from lattraj.study import Study
 
 LIMIT_VARIABLE = "LATTRAJ_MEMORY_GB"
@@ -39,7 +39,7 @@ class Sizes:
 
     def peak(self, chains: int, draws: int, workers: int) -> float:
         """The stored draws count three times: in the chains, in the fit, and in the image of its file."""
-        sampling = (workers + 1) * _WORKING_ARRAYS * self.eta + workers * _WORKER + 2 * chains * self.eta
+        sampling = (workers + 1) * _WORKING_ARRAYS * self.eta + workers * _WORKER + 4 * chains * self.eta
         return _LIBRARIES + sampling + 3 * self.stored(chains, draws)
 
 

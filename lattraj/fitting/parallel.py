@@ -96,7 +96,8 @@ class Workers:
 
     @property
     def has_room(self) -> bool:
-        return self._client is not None or len(self._running) < self._cores
+        """One task waits in a pool's queue, so that no worker stands idle while the caller handles a result."""
+        return self._client is not None or len(self._running) < self._cores + (self._cores > 1)
 
     def submit(self, key: Any, task: Any) -> None:
         future: Any = Future()

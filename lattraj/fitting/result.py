@@ -1,24 +1,26 @@
 """A fitted model, and its file."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from lattraj.errors import InputError, UnsupportedModelError
+from lattraj.fitting.cautions import cautions
 from lattraj.fitting.convergence import Convergence, diagnose
 from lattraj.fitting.files import write_bytes
 from lattraj.fitting.memory import memory_limit
+from lattraj.fitting.migrations import FORMAT
 from lattraj.model.terms import Term
 from lattraj.netcdf import netcdf_image
 from lattraj.study import Study
 
-FORMAT = 1
 FIT_FILE = "fit.nc"
 
 
@@ -26,8 +28,9 @@ FIT_FILE = "fit.nc"
 class Fit:
     """The posterior of a model, with all that is needed to derive results from it.
 
-    ``tree`` is what ArviZ takes: it has the groups ``posterior``, ``sample_stats`` and ``latent``, and its attributes
-    record the run. ``limitation`` says why eta is not known, for a model that lattraj can sample but not interpret.
+    ``tree`` is what ArviZ takes: it has ``posterior``, ``sample_stats``, ``latent``, and the observed, predictive and
+    prior draws, and its attributes record the run. PyMC's functions take `trace` instead.
+    ``limitation`` says why eta is not known, for a model that lattraj can sample but not interpret.
     """
 
     tree: xr.DataTree
@@ -47,8 +50,30 @@ class Fit:
 
     @cached_property
     def convergence(self) -> Convergence:
+        """The verdict on the chains."""
         stats = self.tree.children.get("sample_stats")
-        return diagnose(self.posterior, None if stats is None else stats.to_dataset())
+        return self._cautioned(diagnose(self.posterior, None if stats is None else stats.to_dataset()))
+
+    def _cautioned(self, convergence: Convergence) -> Convergence:
+        return replace(convergence, cautions=cautions(self.tree, self.study, self.terms))
+
+    @property
+    def moves(self) -> pd.DataFrame:
+        """Each move of the Pólya-Gamma step after warm-up: its ``acceptance``, ``time_share`` and ``failures``.
+
+        A draw from a full conditional has no acceptance (NaN). A numerical failure is a rejected proposal. The table
+        has no rows if the fit does not record its moves.
+        """
+        if "moves" not in self.tree.children:
+            return pd.DataFrame(columns=["acceptance", "time_share", "failures"])
+        total = self.tree["moves"].to_dataset().drop_vars("search").sum("chain").to_dataframe()
+        return pd.DataFrame(
+            {
+                "acceptance": total["accepted"] / total["proposed"],
+                "time_share": total["seconds"] / total["seconds"].sum(),
+                "failures": total["failures"].astype(int),
+            }
+        )
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> Path:
         """Write the fit to a .nc file, or to fit.nc in a folder, and return the file's path."""

@@ -19,8 +19,8 @@ def tiny_fit(tiny_study):
 @pytest.fixture
 def short_stretches(monkeypatch):
     """Swap chains and write a checkpoint after every step."""
-    monkeypatch.setattr("lattraj.fitting.rounds.STRETCH_SECONDS", 0.0)
-    monkeypatch.setattr("lattraj.fitting.checkpoint.CHECKPOINT_SECONDS", 0.0)
+    monkeypatch.setattr("lattraj.fitting.running.rounds.STRETCH_SECONDS", 0.0)
+    monkeypatch.setattr("lattraj.fitting.running.checkpoint.CHECKPOINT_SECONDS", 0.0)
 
 
 @pytest.fixture(scope="session", autouse=True)

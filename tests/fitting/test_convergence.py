@@ -1,11 +1,12 @@
 import arviz as az
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from lattraj.fitting import schedule
-from lattraj.fitting.convergence import diagnose
+from lattraj.fitting.convergence import Convergence, diagnose
+from lattraj.fitting.running import length
 
 
 def posterior(chains=4, draws=1000, memory=0.0, seed=0):
@@ -27,7 +28,7 @@ def test_figures_are_those_of_arviz():
 def test_independent_draws_have_converged():
     verdict = diagnose(posterior())
     assert verdict.converged and verdict.message.startswith("Converged")
-    assert schedule.next_draws(verdict) == 1000
+    assert length.next_draws(verdict) == 1000
 
 
 def test_a_chain_apart_is_named_with_advice():
@@ -37,7 +38,7 @@ def test_a_chain_apart_is_named_with_advice():
     assert not verdict.converged and verdict.max_rhat > 1.1
     assert verdict.message.startswith("Not converged")
     assert "alpha[Fen]" in verdict.message and "--resume --draws" in verdict.message
-    assert schedule.next_draws(verdict) == 2000
+    assert length.next_draws(verdict) == 1500
 
 
 def test_divergences_spoil_chains_that_have_mixed():
@@ -45,7 +46,7 @@ def test_divergences_spoil_chains_that_have_mixed():
     flags[2, :3] = True
     verdict = diagnose(posterior(), xr.Dataset({"diverging": (("chain", "draw"), flags)}))
     assert not verdict.converged and "diverged in 3 draws" in verdict.message
-    assert schedule.next_draws(verdict) == 1000
+    assert length.next_draws(verdict) == 1000
 
 
 def test_constants_are_left_out():
@@ -68,7 +69,7 @@ def test_constants_are_left_out():
 def test_chains_that_cannot_be_judged_have_not_converged(spoil):
     verdict = diagnose(spoil(posterior()))
     assert not verdict.converged and verdict.message.startswith("Not converged")
-    assert schedule.next_draws(verdict) > verdict.draws
+    assert length.next_draws(verdict) > verdict.draws
 
 
 def test_one_chain_is_compared_with_itself():
@@ -77,17 +78,24 @@ def test_one_chain_is_compared_with_itself():
     assert diagnose(draws + np.linspace(0, 3, 2001) * xr.ones_like(draws["phi"])).max_rhat > 1.1
 
 
+@pytest.mark.parametrize(("r_hat", "ess", "draws"), [(1.0, 390, 2200), (1.012, 900, 2200), (1.02, 900, 2850)])
+def test_a_round_fits_the_shortfall(r_hat, ess, draws):
+    verdict = Convergence(pd.DataFrame({"r_hat": [r_hat], "ess_bulk": ess, "ess_tail": ess}), chains=4, draws=2000)
+    assert length.next_draws(verdict) == pytest.approx(draws, abs=25)
+    assert length.expected_draws(verdict) == pytest.approx(2000 * verdict.shortfall, abs=50)
+
+
 def test_rounds_stop_at_the_cap_and_give_up_on_hopeless_chains():
-    assert schedule.next_draws(diagnose(posterior(draws=9000, memory=0.99))) == schedule.MOST_DRAWS
-    assert schedule.next_draws(diagnose(posterior(draws=10_000, memory=0.99))) == schedule.MOST_DRAWS
-    assert schedule.next_draws(diagnose(posterior(draws=2000, memory=0.9999))) == 2000
+    assert length.next_draws(diagnose(posterior(draws=9500, memory=0.99))) == length.MOST_DRAWS
+    assert length.next_draws(diagnose(posterior(draws=10_000, memory=0.99))) == length.MOST_DRAWS
+    assert length.next_draws(diagnose(posterior(draws=2000, memory=0.9999))) == 2000
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_kept_draws_are_even_and_survive_lengthening(seed):
     rng = np.random.default_rng(seed)
     quota, (short, long) = int(rng.integers(5, 101)), np.sort(rng.integers(1, 3000, 2))
-    before, after = schedule.kept_draws(short, quota), schedule.kept_draws(long, quota)
+    before, after = length.kept_draws(short, quota), length.kept_draws(long, quota)
     assert len(after) == min(quota, long)
     assert {draw for draw in after if draw < short} <= before
     gaps = np.diff([-1, *sorted(after), long])
@@ -98,4 +106,4 @@ def test_kept_draws_are_even_and_survive_lengthening(seed):
     ("megabytes", "chains", "total"), [(0.001, 4, 400), (0.5, 4, 260), (10, 4, 52), (0.001, 3, 399)]
 )
 def test_latent_quota(megabytes, chains, total):
-    assert chains * schedule.latent_quota(int(megabytes * 1e6), chains) == total
+    assert chains * length.latent_quota(int(megabytes * 1e6), chains) == total

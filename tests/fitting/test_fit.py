@@ -1,3 +1,4 @@
+import re
 import sys
 
 import numpy as np
@@ -8,9 +9,10 @@ import pytest
 import xarray as xr
 
 from lattraj import InputError, LattrajWarning
-from lattraj.fitting import fit, schedule
+from lattraj.fitting import fit
 from lattraj.fitting.identity import is_model_of, model_differences, model_fingerprint
 from lattraj.fitting.parallel import run_tasks
+from lattraj.fitting.running import length
 from lattraj.model import build_model
 from tests.fitting.support import assert_same_draws, quiet_fit, toy
 
@@ -32,8 +34,8 @@ def test_a_fit_has_labelled_parameters_stats_and_latent_draws(tiny_study, tiny_f
 
 
 def test_thinned_latent_draws_point_into_the_posterior(tiny_study, tiny_fit, monkeypatch):
-    monkeypatch.setattr(schedule, "MOST_LATENT", 10)
-    monkeypatch.setattr(schedule, "FEWEST_LATENT", 2)
+    monkeypatch.setattr(length, "MOST_LATENT", 10)
+    monkeypatch.setattr(length, "FEWEST_LATENT", 2)
     thinned = quiet_fit(tiny_study)
     latent = thinned.latent
     assert latent.sizes["sample"] == 10
@@ -61,8 +63,8 @@ def test_seeds_and_chains_differ_and_a_short_fit_warns(tiny_study):
 def test_rounds_go_on_until_converged_and_find_the_known_answer(tiny_study, capsys):
     result = quiet_fit(tiny_study, model=toy, draws=None, tune=300, progressbar=True)
     draws, row = result.posterior.sizes["draw"], result.convergence.table.loc["count"]
-    assert result.convergence.converged and draws > schedule.FIRST_DRAWS
-    assert "Going on to" in capsys.readouterr().err
+    assert result.convergence.converged and draws > length.FIRST_DRAWS
+    assert re.search(r"Going on to .* expected near [\d,]+, in about \d+ s", capsys.readouterr().err)
     assert abs(row["mean"] - 9) < 4 * 3 / np.sqrt(row["ess_bulk"])
     assert result.latent.sizes["sample"] == 400 and result.limitation
     assert_same_draws(quiet_fit(tiny_study, model=toy, draws=draws, tune=300), result)

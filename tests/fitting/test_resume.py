@@ -19,9 +19,9 @@ import pytest
 from filelock import FileLock
 
 from lattraj import InputError
-from lattraj.fitting import load_fit, schedule
-from lattraj.fitting.checkpoint import Output
-from lattraj.fitting.packing import pack, unpack
+from lattraj.fitting import load_fit
+from lattraj.fitting.running.checkpoint import Output
+from lattraj.fitting.running.packing import pack, unpack
 from lattraj.model import Standard, observe, trajectory
 from tests.fitting.support import assert_same_draws, make_study, quiet_fit, toy
 
@@ -139,7 +139,7 @@ def test_a_killed_fit_resumes_to_the_same_draws(tiny_study, tiny_fit, tmp_path, 
 def test_ctrl_c_loses_nothing_with_any_step(tiny_study, tmp_path, monkeypatch, options, sampler, stops):
     unbroken = quiet_fit(tiny_study, **options)
     assert set(unbroken.tree.attrs["sampler"].split("+")) == set(sampler.split("+"))
-    monkeypatch.setattr("lattraj.fitting.rounds.STRETCH_SECONDS", 0.0)
+    monkeypatch.setattr("lattraj.fitting.running.rounds.STRETCH_SECONDS", 0.0)
     for steps in stops:
         interrupted(steps, tiny_study, out=tmp_path, resume=True, **options)
         assert steps_saved(tmp_path) == steps
@@ -147,12 +147,15 @@ def test_ctrl_c_loses_nothing_with_any_step(tiny_study, tmp_path, monkeypatch, o
 
 
 def test_rounds_are_the_same_after_an_interruption(tiny_study, tmp_path, monkeypatch):
-    for name, value in {"fitter.FIRST_DRAWS": 20, "schedule.MOST_DRAWS": 100, "schedule.MOST_LATENT": 50}.items():
+    for name, value in {
+        "fitter.FIRST_DRAWS": 20,
+        "running.length.MOST_DRAWS": 100,
+        "running.length.MOST_LATENT": 50,
+    }.items():
         monkeypatch.setattr(f"lattraj.fitting.{name}", value)
-    monkeypatch.setattr(schedule, "FIRST_DRAWS", 1000)
     unbroken = quiet_fit(tiny_study, model=toy, draws=None)
     assert unbroken.posterior.sizes["draw"] == 100 and unbroken.latent.sizes["sample"] == 50
-    monkeypatch.setattr("lattraj.fitting.rounds.STRETCH_SECONDS", 0.0)
+    monkeypatch.setattr("lattraj.fitting.running.rounds.STRETCH_SECONDS", 0.0)
     interrupted(110, tiny_study, model=toy, draws=None, out=tmp_path)
     assert_same_draws(quiet_fit(tiny_study, model=toy, draws=None, out=tmp_path, resume=True), unbroken)
 
@@ -162,6 +165,29 @@ def test_a_finished_fit_can_be_lengthened(tiny_study, toy_fit, tmp_path):
     assert_same_draws(quiet_fit(tiny_study, model=toy, draws=None, out=tmp_path, resume=True), short)
     assert_same_draws(quiet_fit(tiny_study, model=toy, out=tmp_path, resume=True), toy_fit)
     assert_same_draws(load_fit(tmp_path), toy_fit)
+
+
+def test_finish_saves_the_draws_made_and_they_can_be_lengthened(tiny_study, tmp_path, short_stretches):
+    options = {"model": toy, "out": tmp_path, "resume": True}
+    with pytest.raises(InputError, match="no run to finish"):
+        quiet_fit(tiny_study, draws=None, finish=True, **options)
+    interrupted(30, tiny_study, draws=4000, **options)
+    with pytest.raises(InputError, match="too few draws"):
+        quiet_fit(tiny_study, draws=None, finish=True, **options)
+    interrupted(2 * 20 + 61, tiny_study, draws=None, **options)
+    with pytest.raises(InputError, match="not cut to 100.*--finish"):
+        quiet_fit(tiny_study, draws=100, **options)
+    with pytest.raises(InputError, match="no --draws"):
+        quiet_fit(tiny_study, draws=31, finish=True, **options)
+
+    finished = quiet_fit(tiny_study, draws=None, finish=True, **options)
+    assert finished.posterior.equals(quiet_fit(tiny_study, model=toy, draws=31).posterior)
+    # A run that chose its latent draws for 4,000 would hold a twentieth of them.
+    assert finished.latent.sizes["sample"] > 40
+    assert "Not converged: with 2 chains of 31 draws" in load_fit(tmp_path).convergence.message
+    assert os.listdir(tmp_path) == ["fit.nc"]
+    longer = quiet_fit(tiny_study, draws=50, **options)
+    assert longer.posterior.equals(quiet_fit(tiny_study, model=toy, draws=50).posterior)
 
 
 def test_a_changed_run_is_not_resumed(tiny_study, toy_fit, unfinished):
@@ -192,12 +218,12 @@ def test_a_fit_is_replaced_only_when_asked_and_only_by_a_finished_one(tiny_study
 
 def test_a_damaged_or_newer_checkpoint_is_refused(tiny_study, toy_fit, unfinished):
     run_file, latent_file = unfinished / "checkpoint/run.npz", next(unfinished.glob("checkpoint/latent*"))
-    newer = pack(unpack(run_file.read_bytes()) | {"format": 2})
+    newer = pack(unpack(run_file.read_bytes()) | {"format": 3})
     for file, content, message in [
         (run_file, run_file.read_bytes()[:-40], "damaged"),
         (run_file, b"", "damaged"),
         (latent_file, latent_file.read_bytes()[:200], "damaged"),
-        (run_file, newer, "has format 2"),
+        (run_file, newer, "has format 3"),
     ]:
         whole = file.read_bytes()
         file.write_bytes(content)

@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,10 +11,11 @@ import pytest
 import xarray as xr
 
 from lattraj import InputError
-from lattraj.derived import transitions
+from lattraj.derived import load_scenarios, transitions
 from lattraj.fitting import Fit, load_fit
 from lattraj.fitting.result import FORMAT
-from tests.fitting.support import assert_same_draws
+from lattraj.fitting.running.packing import unpack
+from tests.fitting.support import assert_same_draws, quiet_fit
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -111,6 +113,29 @@ def test_a_fit_saved_in_each_format_still_gives_its_transitions(version):
     assert saved.tree.attrs["lattraj_format"] == version
     assert saved.study.fingerprint() == saved.tree.attrs["study_fingerprint"]
     assert {term.name for term in saved.terms} <= set(saved.latent)
+
+
+def test_a_released_scenario_opens_with_its_fit():
+    saved = load_fit(SAVED / "format_1.nc")
+    cover = load_scenarios(SAVED / "format_1", saved)["warm"]["cover"].sel(summary="mean")
+    np.testing.assert_allclose(cover.values.ravel(), pd.read_csv(SAVED / "format_1/scenarios/warm-cover.csv")["mean"])
+
+
+@pytest.mark.parametrize("source", ["checkpoint", "fit saved again"])
+def test_a_released_run_resumes_and_keeps_its_draws(tmp_path, source):
+    released = load_fit(SAVED / "format_1.nc")
+    if source == "checkpoint":
+        shutil.copytree(SAVED / "format_1/checkpoint", tmp_path / "checkpoint")
+        before = unpack((tmp_path / "checkpoint/run.npz").read_bytes())["chains"][0]["parameters"]["beta"]
+    else:
+        released.save(tmp_path)
+        before = released.posterior["beta"][0].values
+    quiet_fit(released.study, out=tmp_path, resume=True, draws=14, tune=None, seed=None)
+    resumed = load_fit(tmp_path)
+    beta = resumed.posterior["beta"][0].values
+    np.testing.assert_array_equal(beta[: len(before)], before)
+    assert len(np.unique(beta[:, 0, 0])) > len(before) and resumed.latent.sizes["sample"] == 28
+    assert set(released.latent) <= set(resumed.latent) and np.isfinite(transitions(resumed)["mean"]).all()
 
 
 def test_todays_fits_have_the_layout_of_the_saved_one(tiny_fit):

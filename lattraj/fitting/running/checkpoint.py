@@ -19,13 +19,13 @@ from typing import Self
 from filelock import FileLock, Timeout
 
 from lattraj.errors import InputError, LattrajWarning
-from lattraj.fitting.chains import Chain
 from lattraj.fitting.files import write_bytes
-from lattraj.fitting.packing import pack, unpack
+from lattraj.fitting.migrations import FORMAT, migrate_state
 from lattraj.fitting.result import FIT_FILE, Fit, load_fit
-from lattraj.fitting.run import Run, Settings
+from lattraj.fitting.running.chains import Chain
+from lattraj.fitting.running.packing import pack, unpack
+from lattraj.fitting.running.run import Run, Settings
 
-CHECKPOINT_FORMAT = 1
 CHECKPOINT_SECONDS = 5.0
 _DAMAGE = (OSError, EOFError, KeyError, ValueError, TypeError, zipfile.BadZipFile, NotImplementedError)
 
@@ -160,7 +160,7 @@ class Output:
             write_bytes(file, pack(latent[file]))
             self._written.add(file)
         chains = [vars(chain) | {"latent": list(chain.latent)} for chain in run.chains]
-        content = vars(run) | {"settings": asdict(run.settings), "chains": chains, "format": CHECKPOINT_FORMAT}
+        content = vars(run) | {"settings": asdict(run.settings), "chains": chains, "format": FORMAT}
         write_bytes(self._run_file, pack(content))
         self._remove_latent(keep=set(latent))
         # On a slow disk, write less often.
@@ -168,14 +168,15 @@ class Output:
 
     def _read(self) -> Run:
         content = unpack(self._run_file.read_bytes())
-        if (found := content.pop("format")) != CHECKPOINT_FORMAT:
+        if (found := content.pop("format")) > FORMAT:
             raise InputError(
-                f"{self._run_file} has format {found}, and this lattraj reads format {CHECKPOINT_FORMAT}. "
+                f"{self._run_file} has format {found}, and this lattraj reads formats up to {FORMAT}. "
                 "Resume with the version that wrote it, or start again with --overwrite."
             )
         chains = []
         for n, chain in enumerate(content["chains"]):
             files = {draw: self._latent_file(n, draw) for draw in chain.pop("latent")}
+            chain["state"] = migrate_state(chain["state"], found)
             chains.append(Chain(**chain, latent={draw: unpack(file.read_bytes()) for draw, file in files.items()}))
             self._written.update(files.values())
         return Run(**content | {"settings": Settings(**content["settings"]), "chains": chains})

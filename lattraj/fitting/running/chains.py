@@ -56,7 +56,9 @@ class Chain:
 
     def joined(self, stretch: "Chain") -> "Chain":
         def join(old: Arrays, new: Arrays) -> Arrays:
-            return {name: np.concatenate([old[name], new[name]]) for name in old} if old else new
+            # A run that an earlier release began may have statistics that today's step does not give.
+            both = {name: np.concatenate([old[name], new[name]]) for name in old if name in new}
+            return both if old and new else old or new
 
         return replace(
             stretch,
@@ -136,7 +138,9 @@ class Stepper:
 
 
 def stacked(rows: list[Arrays]) -> Arrays:
-    return {name: np.stack([row[name] for row in rows]) for name in rows[0]} if rows else {}
+    """The arrays that every row has, along a new first axis."""
+    names = [name for name in rows[0] if all(name in row for row in rows)] if rows else []
+    return {name: np.stack([row[name] for row in rows]) for name in names}
 
 
 def _copied(point: Arrays) -> Arrays:

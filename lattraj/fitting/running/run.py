@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 
 from lattraj.errors import InputError
-from lattraj.fitting.chains import Arrays, Chain, stacked
 from lattraj.fitting.identity import model_differences
-from lattraj.fitting.packing import pack, unpack
+from lattraj.fitting.migrations import FORMAT, migrate_state
+from lattraj.fitting.running.chains import Arrays, Chain, stacked
+from lattraj.fitting.running.moves import move_records
+from lattraj.fitting.running.packing import pack, unpack
 from lattraj.model.record import Recorder
 
 
@@ -54,9 +56,14 @@ class Run:
     until_converged: bool
     seconds: float = 0.0
 
-    def behind(self) -> list[int]:
-        """The chains that have yet to finish the round, the furthest behind first."""
-        waiting = [n for n, chain in enumerate(self.chains) if chain.steps < self.settings.tune + self.draws]
+    @property
+    def most_draws(self) -> int:
+        """The draws of the chain that is furthest on."""
+        return max(0, max(chain.steps for chain in self.chains) - self.settings.tune)
+
+    def behind(self, draws: int) -> list[int]:
+        """The chains that have fewer draws than this, the furthest behind first."""
+        waiting = [n for n, chain in enumerate(self.chains) if chain.steps < self.settings.tune + draws]
         return sorted(waiting, key=lambda n: self.chains[n].steps)
 
     def posterior(self, recorder: Recorder) -> xr.Dataset:
@@ -73,14 +80,18 @@ class Run:
         latent = _dataset(arrays, {"sample": np.arange(len(samples))}, recorder.latent_dims, recorder.coords)
         ends = pack([(chain.point, chain.state) for chain in self.chains])
         attrs = asdict(self.settings) | {"until_converged": int(self.until_converged), "sampling_seconds": self.seconds}
+        moves = move_records([chain.state for chain in self.chains])
         return xr.DataTree.from_dict(
             {
-                "/": xr.Dataset(attrs=attrs),
+                "/": xr.Dataset(attrs=attrs | ({"schedule": moves.attrs["schedule"]} if moves else {})),
                 "posterior": self.posterior(recorder),
                 "sample_stats": self.sample_stats(),
                 "latent": latent.assign_coords(chain=("sample", samples[:, 0]), draw=("sample", samples[:, 1])),
-                "resume": xr.Dataset({"chain_ends": ("byte", np.frombuffer(ends, dtype=np.uint8))}),
+                "resume": xr.Dataset(
+                    {"chain_ends": ("byte", np.frombuffer(ends, dtype=np.uint8))}, attrs={"format": FORMAT}
+                ),
             }
+            | ({"moves": moves} if moves else {})
         )
 
     @classmethod
@@ -93,6 +104,7 @@ class Run:
 
         chains = []
         for n, (point, state) in enumerate(unpack(tree["resume"].to_dataset()["chain_ends"].values.tobytes())):
+            state = migrate_state(state, tree["resume"].attrs.get("format", 1))
             samples = np.flatnonzero(latent["chain"].values == n)
             kept = {int(latent["draw"].values[sample]): row("latent", int(sample)) for sample in samples}
             chains.append(Chain(settings.tune + draws, point, state, row("posterior", n), row("sample_stats", n), kept))

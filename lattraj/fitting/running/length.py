@@ -6,8 +6,9 @@ import numpy as np
 
 from lattraj.fitting.convergence import Convergence
 
-FIRST_DRAWS = 500
+FIRST_DRAWS = 250
 MOST_DRAWS = 10_000
+_FEWEST_TO_GIVE_UP = 2_000
 MOST_LATENT = 400
 FEWEST_LATENT = 50
 LATENT_BYTES = 130_000_000
@@ -16,12 +17,26 @@ LATENT_BYTES = 130_000_000
 def next_draws(convergence: Convergence) -> int:
     """The draws a chain for the next round. No more than it has, if it has mixed or clearly will not within the cap."""
     draws, shortfall = convergence.draws, convergence.shortfall
-    hopeless = draws >= 4 * FIRST_DRAWS and draws * shortfall > 5 * MOST_DRAWS
+    hopeless = draws >= _FEWEST_TO_GIVE_UP and draws * shortfall > 5 * MOST_DRAWS
     if convergence.mixed or hopeless or draws >= MOST_DRAWS:
         return draws
-    # The shortfall is noisy and a round costs little, so aim just past it and never far ahead.
-    growth = min(max(1.1 * shortfall, 1.2), 2.0)
-    return min(50 * math.ceil(draws * growth / 50), MOST_DRAWS)
+    # The shortfall is noisy and a round costs little, so go only half the way, on a log scale.
+    growth = min(max(math.sqrt(shortfall), 1.1), 1.5)
+    return min(25 * math.ceil(draws * growth / 25), MOST_DRAWS)
+
+
+def expected_draws(convergence: Convergence) -> int | None:
+    """About how many draws a chain convergence will take; None if that is past the cap or cannot be told."""
+    draws = convergence.draws * convergence.shortfall
+    return 50 * math.ceil(draws / 50) if draws <= MOST_DRAWS else None
+
+
+def next_thinning(draws: int) -> int:
+    """The length for which chains of `draws` draws choose their latent draws.
+
+    Looking only twice as far means that a run which is stopped early holds about half its quota or more.
+    """
+    return max(FIRST_DRAWS, 2 * draws)
 
 
 def latent_quota(bytes_per_draw: int, chains: int) -> int:

@@ -2,12 +2,19 @@
 
 import sys
 import time
+from collections import deque
 from typing import Self
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 _SECONDS_BETWEEN_LINES = 60
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
 
 
 class Display:
@@ -15,7 +22,7 @@ class Display:
         self._shown, self._last_line = shown, time.monotonic()
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
         self._live = shown and self._console.is_interactive and not self._console.is_jupyter
-        columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+        columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TextColumn("{task.fields[left]}")
         # Without a refreshing thread or redirected streams, which a forked worker would inherit.
         self._bar = Progress(
             *columns,
@@ -25,7 +32,8 @@ class Display:
             redirect_stdout=False,
             redirect_stderr=False,
         )
-        self._task = self._bar.add_task("", visible=False)
+        self._task = self._bar.add_task("", visible=False, left="")
+        self._readings: deque[tuple[float, int]] = deque(maxlen=20)
 
     def say(self, text: str) -> None:
         self._last_line = time.monotonic()
@@ -35,11 +43,23 @@ class Display:
             print(text, file=sys.stderr, flush=True)
 
     def advance(self, phase: str, done: int, total: int) -> None:
+        self._readings.append((time.monotonic(), done))
+        seconds = self.seconds_for(total - done)
+        left = "" if seconds is None else f"about {duration(seconds)} left"
         if self._live:
             self._bar.start()
-            self._bar.update(self._task, description=phase, completed=done, total=total, visible=True, refresh=True)
+            self._bar.update(
+                self._task, description=phase, completed=done, total=total, left=left, visible=True, refresh=True
+            )
         elif time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
-            self.say(f"{phase}: {done:,} of {total:,} steps.")
+            self.say(f"{phase}: {done:,} of {total:,} steps{', ' * bool(left)}{left}.")
+
+    def seconds_for(self, steps: int) -> float | None:
+        """How long so many steps take at the recent pace, if there is one yet."""
+        if not self._readings:
+            return None
+        (then, before), (now, done) = self._readings[0], self._readings[-1]
+        return steps * (now - then) / (done - before) if done > before else None
 
     def __enter__(self) -> Self:
         return self

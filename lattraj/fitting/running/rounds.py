@@ -3,13 +3,13 @@
 import time
 from dataclasses import dataclass
 
-from lattraj.fitting.chains import Stretch
-from lattraj.fitting.checkpoint import Output
 from lattraj.fitting.convergence import Convergence, diagnose
 from lattraj.fitting.parallel import Workers
-from lattraj.fitting.progress import Display
-from lattraj.fitting.run import Run
-from lattraj.fitting.schedule import kept_draws, next_draws
+from lattraj.fitting.running.chains import Stretch
+from lattraj.fitting.running.checkpoint import Output
+from lattraj.fitting.running.length import expected_draws, kept_draws, next_draws, next_thinning
+from lattraj.fitting.running.progress import Display, duration
+from lattraj.fitting.running.run import Run
 from lattraj.model.record import Recorder
 
 STRETCH_SECONDS = 1.0
@@ -26,32 +26,42 @@ class Rounds:
     display: Display
 
     def sample(self) -> Convergence:
-        run = self.run
+        run, goal = self.run, self.run.draws
         while True:
-            self._finish_round()
+            while run.behind(run.draws):
+                self._reach(min(next_thinning(run.most_draws), run.draws), goal)
             convergence = diagnose(run.posterior(self.recorder), run.sample_stats())
             draws = next_draws(convergence) if run.until_converged else run.draws
             if draws == run.draws:
                 return convergence
+            expected = expected_draws(convergence)
+            goal = max(draws, expected or 0)
+            seconds = self.display.seconds_for((goal - run.draws) * len(run.chains))
+            outlook = "It may not converge." if expected is None else f"Convergence is expected near {goal:,}"
+            if expected is not None:
+                outlook += "." if seconds is None else f", in about {duration(seconds)}."
             self.display.say(
                 f"After {run.draws:,} draws a chain: R-hat {convergence.max_rhat:.3f}, ESS {convergence.min_ess:,.0f}. "
-                f"Going on to {draws:,}."
+                f"Going on to {draws:,}. {outlook}"
             )
             run.draws = draws
 
-    def _finish_round(self) -> None:
+    def _reach(self, draws: int, goal: int) -> None:
+        """Take every chain to `draws` draws, on the way to about `goal`."""
         run, workers, tune = self.run, self.workers, self.run.settings.tune
-        kept = kept_draws(run.draws, self.latent_quota)
+        kept = kept_draws(draws, self.latent_quota)
         run.chains = [chain.thinned(kept) for chain in run.chains]
         running: set[int] = set()
         began = time.monotonic() - run.seconds
-        while behind := run.behind():
+        while True:
             steps = [chain.steps for chain in run.chains]
             phase = "Warming up" if min(steps) < tune else "Sampling"
-            self.display.advance(phase, sum(steps), len(steps) * (tune + run.draws))
+            self.display.advance(phase, sum(steps), len(steps) * (tune + goal))
+            if not (behind := run.behind(draws)):
+                return
             for n in behind:
                 if n not in running and workers.has_room:
-                    workers.submit(n, Stretch(run.chains[n].end(), run.draws, kept, STRETCH_SECONDS))
+                    workers.submit(n, Stretch(run.chains[n].end(), draws, kept, STRETCH_SECONDS))
                     running.add(n)
             if self.output:
                 self.output.checkpoint(run)

@@ -1,0 +1,76 @@
+"""What a posterior's shape says about the model, whether or not the chains have converged."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from lattraj.model.terms import Term
+from lattraj.study import Study
+from lattraj.study.geometry import cartesian
+
+_FEWEST_DRAWS = 100
+"""Shorter chains sit apart whatever the posterior."""
+
+
+def cautions(tree: xr.DataTree, study: Study, terms: Sequence[Term]) -> tuple[str, ...]:
+    """A few sentences for each thing that the reader of this fit must know. The first of them names it."""
+    visit = [study.design("visit", term.formula) for term in terms if term.part == "visit" and term.formula]
+    memory = any(design.uses_states for design in visit)
+    return (
+        *_chains_apart(tree["posterior"].to_dataset()),
+        *_short_ranges(tree, study, terms, memory),
+        *_ridge(study, terms, memory),
+    )
+
+
+def _chains_apart(posterior: xr.Dataset) -> Iterator[str]:
+    """Ranges and scales in which the central 80% of one chain lies wholly above that of another."""
+    if posterior.sizes["draw"] < _FEWEST_DRAWS:
+        return
+    found = []
+    for name in (str(name) for name in posterior.data_vars if str(name).startswith(("phi", "sigma"))):
+        values = posterior[name].transpose("draw", "chain", ...).to_numpy()
+        low, median, high = np.quantile(values.reshape(*values.shape[:2], -1), [0.1, 0.5, 0.9], axis=0)
+        if (apart := low.max(axis=0) > high.min(axis=0)).any():
+            medians = median[:, apart.argmax()]
+            found.append(f"{name} (medians from {medians.min():.3g} to {medians.max():.3g})")
+    if found:
+        yield (
+            f"The posterior may have two modes. The chains sit apart in {' and '.join(found)}. If a longer warm-up "
+            "(--tune) leaves them there, the share of chains in a mode says nothing of its weight, and more draws "
+            "will not help: choose a model or a prior that rules one of them out."
+        )
+
+
+def _short_ranges(tree: xr.DataTree, study: Study, terms: Sequence[Term], memory: bool) -> Iterator[str]:
+    places = np.unique(cartesian(study.coordinates, study.geographic), axis=0)
+    fields = [term for term in terms if term.kind == "spatial"]
+    if not fields or len(places) < 2:
+        return
+    spacing = np.median(KDTree(places).query(places, k=2)[0][:, 1])
+    for term in fields:
+        phi = float(tree["latent"][f"{term.name}_range"].median("sample").min())
+        if phi >= spacing:
+            continue
+        if term.part != "change" or any(other.kind == "local" for other in terms):
+            advice = "Independent plot effects would describe these data about as well."
+        elif memory:
+            advice = "The model `flexible` shows how to give plots noise of their own, so that phi can describe space."
+        else:
+            advice = "Use `--model memory`, or `--model flexible`, which gives plots noise of their own."
+        yield (
+            f"The range phi is below the spacing of the plots. It is about {phi:.2g} km, and a typical plot is "
+            f"{spacing:.2g} km from its nearest. So {term.name} stands in for noise of each plot's own: phi is no "
+            f"scale of the landscape, and a new place learns little from its neighbours. {advice}"
+        )
+
+
+def _ridge(study: Study, terms: Sequence[Term], memory: bool) -> Iterator[str]:
+    if memory and study.index.visit_rank.max() == 1 and any(term.kind == "site" for term in terms):
+        yield (
+            "Expect a ridge or two modes. With two visits, memory of the previous state and lasting differences "
+            "between sites explain persistence equally well. The next survey's forecast is little affected, but "
+            "their coefficients and longer projections rest on the priors. A third visit tells them apart."
+        )

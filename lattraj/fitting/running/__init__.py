@@ -1,0 +1,1 @@
+"""The chains while they run: stretches, rounds and checkpoints."""

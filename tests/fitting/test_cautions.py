@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from lattraj.fitting import Fit
+from lattraj.model.terms import Term
+from tests.fitting.support import make_study, tables
+
+FIELD, SITE = Term("xi", "spatial", "change"), Term("zeta", "site", "start")
+
+
+@pytest.fixture(scope="module")
+def grid():
+    """Six plots, 10 km apart."""
+    given = tables()
+    given["plots"] = given["plots"].assign(x_km=10.0 * np.arange(6), y_km=0.0)
+    return make_study(given)
+
+
+def verdict(study, centres, terms, draws=1000):
+    phi = np.array(centres)[:, None] * np.exp(0.1 * np.random.default_rng(0).normal(size=(len(centres), draws)))
+    groups = {
+        "posterior": xr.Dataset({"phi": (("chain", "draw"), phi)}),
+        "latent": xr.Dataset({"xi_range": (("sample", "stick"), phi.reshape(-1, 1))}),
+    }
+    return Fit(xr.DataTree.from_dict(groups), study, terms).convergence
+
+
+def test_a_range_below_the_spacing_names_the_models_to_use(grid):
+    assert verdict(grid, [12] * 4, (FIELD,)).cautions == ()
+    short = verdict(grid, [8] * 4, (FIELD,))
+    assert short.converged and all(words in short.message for words in ("10 km", "--model memory", "flexible"))
+    assert "flexible" not in verdict(grid, [8] * 4, (FIELD, Term("nu", "local", "change"))).message
+
+
+def test_chains_apart_in_phi_suggest_two_modes_once_they_are_long_enough(grid):
+    assert "two modes" in verdict(grid, [15, 15, 15, 90], (FIELD,)).message
+    assert verdict(grid, [15, 15, 15, 16], (FIELD,)).cautions == ()
+    assert verdict(grid, [15, 15, 15, 90], (FIELD,), draws=20).cautions == ()
