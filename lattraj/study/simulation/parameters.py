@@ -18,6 +18,9 @@ SHARES = np.array([592, 455, 4230, 1128, 995]) / 7400
 
 SIGMAS = {"sigma_zeta": 36.0, "sigma_xi": 0.33, "sigma_epsilon": 0.6}
 PHI = 60.0
+OFF = ("sigma_nu", "rate_xi", "rate_epsilon", "rate_nu")
+"""The parameters that are zero unless given: each plot's own noise, and the yearly rates at which noise reverts."""
+NAMES = ("alpha", "beta", *SIGMAS, "phi", *OFF)
 
 # One value for each stick: Forest, Tall Shrub, Low Shrub, Barren. The paper reports signs alone, and only some.
 ALPHA = {
@@ -44,6 +47,10 @@ class Parameters:
     sigma_xi: float
     sigma_epsilon: float
     phi: float
+    sigma_nu: float
+    rate_xi: float
+    rate_epsilon: float
+    rate_nu: float
 
 
 def initial_columns(survey: Survey) -> dict[str, Floats]:
@@ -72,33 +79,34 @@ def true_parameters(
     Defaults other than phi keep their ratio to the latent scale, sqrt(sigma_zeta² + pi²/3), when sigma_zeta is given.
     The intercepts of alpha that are not given are solved for, so that the expected initial shares are ``shares``.
     """
-    _check_names(given, ["alpha", "beta", *SIGMAS, "phi"], "parameter")
-    sigma_zeta = _spread(given, "sigma_zeta", SIGMAS["sigma_zeta"])
-    ratio = _latent_scale(sigma_zeta) / _latent_scale(SIGMAS["sigma_zeta"])
+    sigma_zeta = spread(given, "sigma_zeta", SIGMAS["sigma_zeta"])
+    ratio = latent_scale(sigma_zeta) / latent_scale(SIGMAS["sigma_zeta"])
     sticks = len(shares) - 1
     remaining = np.cumsum(shares[::-1])[::-1][:-1]
     conditional = np.divide(shares[:-1], remaining, out=np.full(sticks, 0.5), where=remaining > 0)
 
     alpha = np.column_stack([np.resize(ALPHA.get(name, np.nan), sticks) for name in initial]) * ratio
     alpha[(conditional == 0) | (conditional == 1), 1:] = 0
-    _replace(alpha, list(initial), given, "alpha")
+    replace_coefficients(alpha, list(initial), given, "alpha")
     _solve_intercepts(alpha, np.column_stack(list(initial.values())), conditional, sigma_zeta)
     beta = np.column_stack([np.resize(BETA[name], sticks) for name in drift]) * ratio
-    _replace(beta, list(drift), given, "beta")
-    phi = _spread(given, "phi", PHI)
+    replace_coefficients(beta, list(drift), given, "beta")
+    phi = spread(given, "phi", PHI)
     if phi == 0:
         raise InputError("The parameter phi must be above 0. To switch the plot effect off, set sigma_xi to 0.")
-    noise = (_spread(given, name, SIGMAS[name] * ratio) for name in ("sigma_xi", "sigma_epsilon"))
-    return Parameters(alpha, beta, sigma_zeta, next(noise), next(noise), phi)
+    noise = (spread(given, name, SIGMAS[name] * ratio) for name in ("sigma_xi", "sigma_epsilon"))
+    return Parameters(
+        alpha, beta, sigma_zeta, next(noise), next(noise), phi, *(spread(given, name, 0.0) for name in OFF)
+    )
 
 
-def _latent_scale(sigma_zeta: float) -> float:
+def latent_scale(sigma_zeta: float) -> float:
     return float(np.hypot(sigma_zeta, np.pi / 3**0.5))
 
 
 def _solve_intercepts(alpha: Floats, h: Floats, conditional: Floats, sigma_zeta: float) -> None:
     """Fill the NaN intercepts, stick by stick, taking E expit(m + zeta) as Phi(m / latent scale)."""
-    scale = _latent_scale(sigma_zeta)
+    scale = latent_scale(sigma_zeta)
     at_risk = np.ones(len(h))
 
     def excess(intercept: float, rest: Floats, share: float) -> float:
@@ -115,12 +123,12 @@ def _solve_intercepts(alpha: Floats, h: Floats, conditional: Floats, sigma_zeta:
         at_risk /= at_risk.max()
 
 
-def _replace(values: Floats, terms: list[str], given: Mapping[str, Any], name: str) -> None:
+def replace_coefficients(values: Floats, terms: list[str], given: Mapping[str, Any], name: str) -> None:
     """Write given coefficients into values (stick, term): an array for all of them, or a mapping by term."""
     if name not in given:
         return
     if isinstance(given[name], Mapping):
-        _check_names(given[name], terms, f"term of {name}")
+        check_names(given[name], terms, f"term of {name}")
         parts = [(values[:, terms.index(term)], value) for term, value in given[name].items()]
     else:
         parts = [(values, given[name])]
@@ -134,14 +142,14 @@ def _replace(values: Floats, terms: list[str], given: Mapping[str, Any], name: s
             ) from None
 
 
-def _spread(given: Mapping[str, Any], name: str, default: float) -> float:
+def spread(given: Mapping[str, Any], name: str, default: float) -> float:
     value = given.get(name, default)
     if not isinstance(value, int | float | np.integer | np.floating) or not 0 <= value < np.inf:
         raise InputError(f"The parameter {name} must be a finite number, 0 or more, not {value!r}.")
     return float(value)
 
 
-def _check_names(given: Mapping[str, Any], known: list[str], kind: str) -> None:
+def check_names(given: Mapping[str, Any], known: list[str], kind: str) -> None:
     for name in given:
         if name not in known:
             nearest = difflib.get_close_matches(str(name), known, n=1, cutoff=0)[0]

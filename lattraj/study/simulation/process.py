@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cholesky, eigh
+from scipy.special import exprel
 
 from lattraj.study.simulation.parameters import Parameters
 from lattraj.study.simulation.survey import Floats, Survey
@@ -13,12 +14,13 @@ from lattraj.study.simulation.survey import Floats, Survey
 
 @dataclass(frozen=True)
 class Paths:
-    """The latent values at the visits, each (stick, plot, visit, subplot). Effects are sums since the first visit."""
+    """The latent values at the visits, each (stick, plot, visit, subplot). Noise is zero at the first visit."""
 
     eta: Floats
     zeta: Floats
     xi: Floats
     epsilon: Floats
+    nu: Floats
 
 
 def walk(
@@ -32,6 +34,7 @@ def walk(
     """Draw eta[first] = h·alpha + zeta, then eta[t] = eta[t-1] + x[t]·beta + xi[t] + epsilon[t] for each later year.
 
     xi[t] ~ N(0, sigma_xi² exp(-D / phi)) over plots, and epsilon[t] ~ N(0, sigma_epsilon² pinv(R - W)) within each.
+    nu[t] is independent between plots. Noise with a rate decays by exp(-rate) a year.
     ``distances`` is D (plot, plot) in km, and is overwritten.
     """
     sticks, (plots, visits), subplots = len(true.alpha), survey.visit_years.shape, len(survey.adjacency)
@@ -43,20 +46,26 @@ def walk(
     x = np.stack(list(drift.values()))
 
     zeta = rng.normal(0, true.sigma_zeta, (sticks, plots, subplots))
-    eta = (true.alpha @ np.stack(list(initial.values())))[:, :, None] + zeta
-    xi, epsilon = np.zeros((sticks, plots, 1)), np.zeros_like(eta)
-    kept = np.empty((3, sticks, plots, visits, subplots))
+    course = (true.alpha @ np.stack(list(initial.values())))[:, :, None] + zeta
+    xi, epsilon, nu = np.zeros((sticks, plots, 1)), np.zeros_like(course), np.zeros((sticks, plots, 1))
+    kept = np.empty((4, sticks, plots, visits, subplots))
     for position, year in enumerate(survey.years):
         running = (survey.visit_years[:, :1] < year).astype(float)
-        plot_step = running * (rng.standard_normal((sticks, plots)) @ plot_root)[:, :, None]
-        subplot_step = running * (rng.standard_normal(eta.shape) @ subplot_root)
-        eta += running * (true.beta @ x[:, :, position])[:, :, None] + plot_step + subplot_step
-        xi += plot_step
-        epsilon += subplot_step
+        course += running * (true.beta @ x[:, :, position])[:, :, None]
+        _add_year(xi, running * (rng.standard_normal((sticks, plots)) @ plot_root)[:, :, None], true.rate_xi)
+        _add_year(epsilon, running * (rng.standard_normal(course.shape) @ subplot_root), true.rate_epsilon)
+        if true.sigma_nu:
+            _add_year(nu, running * rng.normal(0, true.sigma_nu, nu.shape), true.rate_nu)
         plot, visit = np.nonzero(survey.visit_years == year)
-        for store, values in zip(kept, (eta, xi, epsilon), strict=True):
+        for store, values in zip(kept, (course + xi + epsilon + nu, xi, epsilon, nu), strict=True):
             store[:, plot, visit] = values[:, plot]
-    return Paths(kept[0], np.broadcast_to(zeta[:, :, None], kept[0].shape), kept[1], kept[2])
+    return Paths(kept[0], np.broadcast_to(zeta[:, :, None], kept[0].shape), *kept[1:])
+
+
+def _add_year(level: Floats, noise: Floats, rate: float) -> None:
+    """One year of an Ornstein-Uhlenbeck process, in which the year's own noise has already decayed in part."""
+    level *= np.exp(-rate)
+    level += noise * np.sqrt(exprel(-2 * rate))
 
 
 def break_sticks(eta: Floats, rng: np.random.Generator) -> NDArray[np.int64]:

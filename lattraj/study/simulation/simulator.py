@@ -1,7 +1,9 @@
 """From the options of a design to a study and its true parameters."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -11,21 +13,29 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from lattraj.errors import InputError
+from lattraj.errors import InputError, LattrajWarning
 from lattraj.netcdf import netcdf_image
 from lattraj.study import Study, limits
 from lattraj.study.exporting import write_folder
+from lattraj.study.formulas.parsing import parse
 from lattraj.study.geometry import distances
+from lattraj.study.impossible import impossible_pairs
+from lattraj.study.index import Ints
 from lattraj.study.simulation.parameters import (
+    NAMES,
+    OFF,
     SHARES,
     STATES,
     Parameters,
+    check_names,
     drift_columns,
     initial_columns,
+    latent_scale,
     true_parameters,
 )
 from lattraj.study.simulation.process import Paths, break_sticks, walk
 from lattraj.study.simulation.survey import Floats, Survey, labels, make_survey
+from lattraj.study.simulation.visits import VisitTerms, parameter_names
 
 MAX_PLOTS = 15_000
 SIZES = {"hexagon": (3, 20), "square": (6, 40), None: (1, 1)}
@@ -38,7 +48,8 @@ class Simulation:
 
     ``truth`` holds, under the posterior's names, those that the study has of alpha (stick, initial_term), beta (stick,
     drift_term), sigma_zeta, sigma_xi, sigma_epsilon, phi, eta (stick, cell), zeta (stick, site), xi (stick, interval)
-    and epsilon (stick, step).
+    and epsilon (stick, step). Any further terms add theta (stick, visit_term), nu (stick, interval), rates, and group
+    effects such as region_start, each with its sigma.
     """
 
     study: Study
@@ -50,7 +61,7 @@ class Simulation:
         """Write the study folder, with the true values in truth.nc and the parameters among them in truth.csv."""
         rows = []
         for name in self.truth.data_vars:
-            if name in ("alpha", "beta"):
+            if name in ("alpha", "beta", "theta"):
                 rows += [(name, *key, value) for key, value in self.truth[name].to_series().items()]
             elif not self.truth[name].ndim:
                 rows.append((name, "", "", float(self.truth[name])))
@@ -74,23 +85,55 @@ def simulate(
     span: int | None = None,
     missing: float = 0.0,
     parameters: Mapping[str, Any] | None = None,
+    visit: str | None = None,
+    impossible: Any = None,
+    initial_groups: str | None = None,
+    drift_groups: str | None = None,
+    regions: int = 6,
 ) -> Simulation:
     """Simulate a study. The defaults give the paper's design, calibrated to its Table 1.
 
-    Args:
-        plots: The number of plots, on a grid over one region of northern Alaska.
-        seed: Decides the random effects, the states and what is missing. The design and the parameters stay the same.
-        states: The number of states. Five have the paper's names.
-        shares: The expected share of each state at the first visit. Default: Table 1 for five states, else equal.
-        layout: The shape of the subplots, or None for plots without any.
-        size: Rings around the central hexagon (default 3: 37 subplots), or the side of the square (default 6).
-        visits: Visits to each plot.
-        span: Years from the earliest to the latest possible visit. Each plot has its own irregular years;
-            ``visits - 1`` makes them yearly. Default: first visits in 1977-85 and last in 2008-10, or yearly visits
-            if there are more than 24.
-        missing: The chance that an observation is left out. Each plot keeps at least one at its first visit.
-        parameters: True values in place of the defaults: numbers for sigma_zeta, sigma_xi, sigma_epsilon and phi; for
-            alpha and beta a number, a (stick, term) array, or a mapping from terms to their values on the sticks.
+    Parameters
+    ----------
+    plots
+        The number of plots, on a grid over one region of northern Alaska.
+    seed
+        Decides the random effects, the states and what is missing. The design and the parameters stay the same.
+    states
+        The number of states. Five have the paper's names.
+    shares
+        The expected share of each state at the first visit. Default: Table 1 for five states, else equal.
+    layout
+        The shape of the subplots, or None for plots without any.
+    size
+        Rings around the central hexagon (default 3: 37 subplots), or the side of the square (default 6).
+    visits
+        Visits to each plot.
+    span
+        Years from the earliest to the latest possible visit. Each plot has its own irregular years; ``visits - 1``
+        makes them yearly. Default: first visits in 1977-85 and last in 2008-10, or yearly if there are more than 24.
+    missing
+        The chance that an observation is left out. Each plot keeps at least one at its first visit.
+    parameters
+        True values in place of the defaults, by their names in ``truth``: a number for each sigma, rate and range; for
+        alpha, beta and theta a number, a (stick, term) array, or a mapping from terms to their values on the sticks.
+    visit, impossible
+        A visit formula, and the transitions that cannot happen, as for `read_study`.
+    initial_groups, drift_groups
+        Bar terms to add to the two other formulas, such as ``"(1 | region)"``.
+    regions
+        The number of classes in the plots' column ``region``, which is there if a formula names it.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> import lattraj as lt
+    >>> simulation = lt.simulate(plots=12, visits=4, visit="previous + (1 | year)", parameters={"sigma_zeta": 1})
+    >>> simulation.truth["theta"].dims
+    ('stick', 'visit_term')
     """
     size = _check_design(plots, seed, states, layout, size, visits, span, missing)
     names = STATES if states == len(STATES) else tuple(labels("State ", states))
@@ -98,7 +141,7 @@ def simulate(
     initial, drift = initial_columns(survey), drift_columns(survey)
     true = true_parameters(initial, drift, _shares(shares, states), parameters or {})
 
-    path_rng, state_rng, missing_rng = np.random.default_rng(seed).spawn(3)
+    path_rng, state_rng, missing_rng, visit_rng = np.random.default_rng(seed).spawn(4)
     places = survey.plots[["lon", "lat"]].to_numpy()
     paths = walk(survey, initial, drift, true, distances(places, places, True), path_rng)
     drawn = break_sticks(paths.eta, state_rng)
@@ -110,15 +153,42 @@ def simulate(
     tables["climate"] = survey.climate()
     if survey.subplots is not None:
         tables["subplots"] = survey.subplots
-    settings: dict[str, Any] = {"states": list(names), "initial": _formula(initial), "drift": _formula(drift)}
-    study = Study.from_tables(**tables, **settings)
-    truth = _truth(study, survey, paths, true, list(initial), list(drift))
+    settings: dict[str, Any] = {
+        "states": list(names),
+        "initial": _formula(initial, initial_groups),
+        "drift": _formula(drift, drift_groups),
+    }
+    settings |= {"visit": visit} if visit else {}
+    if "region" in f"{visit} {initial_groups} {drift_groups}".lower():
+        _check_count("regions", regions, 2, MAX_PLOTS)
+        tables["plots"] = survey.plots.assign(
+            region=np.array(labels("R", regions))[np.arange(plots) * regions // plots]
+        )
+    pairs = impossible_pairs(impossible, names)
+    redrawn = bool(visit or initial_groups or drift_groups or pairs)
+    with warnings.catch_warnings(action="ignore", category=LattrajWarning) if redrawn else nullcontext():
+        study = Study.from_tables(**tables, **settings)
+    check_names(parameters or {}, [*NAMES, *parameter_names(study)], "parameter")
+    values, coords = _truth(study, survey, paths, true, list(initial), list(drift)), study.coords
+    if redrawn:
+        terms = VisitTerms(study, parameters or {}, latent_scale(true.sigma_zeta), visit_rng)
+        eta, drawn[_cells(study, survey)] = terms.draw(values["eta"][1], pairs)
+        values, coords = values | terms.truth | {"eta": (("stick", "cell"), eta)}, coords | terms.coords
+        tables["observations"] = _observations(survey, np.array(names)[drawn], seen)
+        settings |= {"impossible": list(map("=".join, pairs))} if pairs else {}
+        study = Study.from_tables(**tables, **settings)
+    truth = xr.Dataset(values)
+    truth = truth.assign_coords({name: list(coords[str(name)]) for name in truth.dims})
     return Simulation(
         study, truth.assign_attrs(title="True values of a simulated study", seed=str(seed)), tables, settings
     )
 
 
-def _formula(columns: Mapping[str, Floats]) -> str:
+def _formula(columns: Mapping[str, Floats], groups: str | None = None) -> str:
+    if groups:
+        if parse(groups).fixed != "1":
+            raise InputError(f'Groups are bar terms alone, as in "(1 | region)", not {groups!r}.')
+        return f"{_formula(columns)} + {groups}"
     if "slope:beers(aspect)" in columns:
         return "temp + slope * beers(aspect) + elevation"
     return " + ".join(list(columns)[1:]) or "1"
@@ -134,18 +204,30 @@ def _observations(survey: Survey, states: NDArray[np.str_], seen: NDArray[np.boo
     return table
 
 
-def _truth(
-    study: Study, survey: Survey, paths: Paths, true: Parameters, initial: list[str], drift: list[str]
-) -> xr.Dataset:
-    """The true values on the study's own axes, which skip any visit that is wholly missing."""
+def _cells(study: Study, survey: Survey) -> tuple[Ints, Ints, Ints]:
+    """The survey's plot, visit and subplot for each of the study's cells, which skip a visit that is wholly missing."""
     index = study.index
     plot = pd.Index(survey.plots["plot"]).get_indexer(study.plots["plot"])[index.visit_plot]
     visit = (survey.visit_years[plot] < index.visit_year[:, None]).sum(axis=1)
     subplot = np.zeros_like(index.site_plot)
     if survey.subplots is not None:
         subplot = pd.Index(survey.subplots["subplot"]).get_indexer(study.sites["subplot"])
-    cells = (slice(None), plot[index.cell_visit], visit[index.cell_visit], subplot[index.cell_site])
+    return plot[index.cell_visit], visit[index.cell_visit], subplot[index.cell_site]
 
+
+def _truth(
+    study: Study, survey: Survey, paths: Paths, true: Parameters, initial: list[str], drift: list[str]
+) -> dict[str, Any]:
+    """The true values of the trajectory, on the study's own axes."""
+    index, cells = study.index, (slice(None), *_cells(study, survey))
+
+    def innovations(levels: Floats, rate: float) -> Floats:
+        """(stick, step)."""
+        before = index.step_cell - index.plot_size[index.site_plot[index.step_site]]
+        kept = np.exp(-rate * index.interval_years[index.step_interval])
+        return levels[cells][:, index.step_cell] - kept * levels[cells][:, before]
+
+    first_steps = np.searchsorted(index.step_interval, np.arange(len(index.interval_plot)))
     values: dict[str, Any] = {
         "alpha": (("stick", "initial_term"), true.alpha[:, [initial.index(term) for term in study.initial.columns]]),
         "sigma_zeta": true.sigma_zeta,
@@ -155,16 +237,16 @@ def _truth(
     if index.step_cell.size:
         values["beta"] = (("stick", "drift_term"), true.beta[:, [drift.index(term) for term in study.drift.columns]])
         values["sigma_xi"] = true.sigma_xi
-        values["xi"] = (("stick", "interval"), np.diff(paths.xi[:, plot, visit, 0])[:, index.interval_visit - 1])
+        values["xi"] = (("stick", "interval"), innovations(paths.xi, true.rate_xi)[:, first_steps])
         if index.n_plots > 1:
             values["phi"] = true.phi
         if index.edges.size:
-            total = paths.epsilon[cells]
-            before = index.step_cell - index.plot_size[index.site_plot[index.step_site]]
             values["sigma_epsilon"] = true.sigma_epsilon
-            values["epsilon"] = (("stick", "step"), total[:, index.step_cell] - total[:, before])
-    truth = xr.Dataset(values)
-    return truth.assign_coords({name: list(study.coords[str(name)]) for name in truth.dims})
+            values["epsilon"] = (("stick", "step"), innovations(paths.epsilon, true.rate_epsilon))
+        if true.sigma_nu:
+            values["nu"] = (("stick", "interval"), innovations(paths.nu, true.rate_nu)[:, first_steps])
+        values |= {name: getattr(true, name) for name in OFF if getattr(true, name)}
+    return values
 
 
 def _shares(shares: Sequence[float] | None, states: int) -> Floats:
