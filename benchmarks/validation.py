@@ -19,7 +19,8 @@ import numpy as np
 from common import REAL, load_study, print_table
 
 import lattraj as lt
-from lattraj.derived.validation.holdout import consecutive_counts, split
+from lattraj.derived.validation.baselines import consecutive_counts
+from lattraj.derived.validation.holdout import split
 
 _TERRAIN, (_CLIMATE, _WARMING) = REAL["plum_island"]["initial"], REAL["quebec_forest"].values()
 _BUILT = "I(dist_built_1985 > 0) + log1p(dist_built_1985)"

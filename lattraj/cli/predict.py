@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from lattraj.cli.project import load_for_forecast
+from lattraj.cli.project import load_for_forecast, step_option
 from lattraj.cli.rasters import MAP_OPTIONS, map_options, write_map
 from lattraj.cli.terminal import printable
 from lattraj.errors import InputError
@@ -22,7 +22,10 @@ _FILE = click.Path(path_type=Path)
 @click.option("--out", required=True, metavar="FILE", type=_FILE, help="A CSV table, NetCDF (.nc) or maps (.tif).")
 @click.option("--climate", metavar="FILE", type=_FILE, help="Climate for further years, or of the new places.")
 @click.option("--events", metavar="FILE", type=_FILE, help="Events in further years, or at the new places.")
-@click.option("--seed", type=int, default=0, metavar="N", help="For the intervals. By default, 0.")
+@step_option
+@click.option(
+    "--seed", type=int, default=0, metavar="N", help="For the intervals and simulated surveys. By default, 0."
+)
 @map_options
 @click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
 def predict(folder: Path, out: Path, overwrite: bool, **options: Any) -> None:
@@ -32,6 +35,8 @@ def predict(folder: Path, out: Path, overwrite: bool, **options: Any) -> None:
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists already. Choose another file, or use --overwrite.")
     if out.suffix.lower() in (".tif", ".tiff"):
+        if options["step"] is not None:
+            raise InputError("--step is for tables. A map steps by the usual gap between the visits.")
         write_map(load_for_forecast(folder), out, overwrite, options)
     elif any([options.pop(name) for name in MAP_OPTIONS]) or str(options["at"]).lower().endswith((".tif", ".tiff")):
         raise InputError("Rasters, --cores and --scheduler are for maps. For a map, --out must end in .tif.")

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 
 _FILE = click.Path(path_type=Path)
 
+step_option = click.option(
+    "--step", type=int, metavar="N", help="With memory, years between simulated surveys. By default, the usual gap."
+)
+
 
 def _changes(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, float]:
     changes = {}
@@ -52,6 +56,7 @@ def _changes(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...])
 @click.option("--expected", is_flag=True, help="Use probabilities in place of drawn states.")
 @click.option("--draws", type=int, default=200, metavar="N", help="Paths. By default, 200.")
 @click.option("--every", type=int, default=1, metavar="N", help="Give the cover every N years. By default, 1.")
+@step_option
 @click.option("--seed", type=int, default=0, metavar="N", help="By default, 0.")
 @click.option("--overwrite", is_flag=True, help="Replace another scenario that has this --name.")
 def project(folder: Path, name: str | None, against: str | None, overwrite: bool, **options: Any) -> None:
@@ -104,7 +109,7 @@ def _name(options: dict[str, Any]) -> str:
     parts = [f"{options['years']}y", *(f"{name}{value:+g}" for name, value in options["change"].items())]
     files = [*options["climate"], *filter(None, [options["events"]])]
     parts += [file.stem for file in files[:2]]
-    defaults = {"start": "first", "draws": 200, "every": 1, "seed": 0}
+    defaults = {"start": "first", "draws": 200, "every": 1, "step": None, "seed": 0}
     parts += [f"{name}={options[name]}" for name, value in defaults.items() if options[name] != value]
     name = re.sub(r"[^\w.+=-]", "_", "_".join(parts + ["expected"] * options["expected"]))
     if files or len(name) > 100:

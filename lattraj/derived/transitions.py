@@ -6,9 +6,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from lattraj.derived.checks.replicates import Replicator
 from lattraj.errors import InputError
 from lattraj.fitting.result import Fit, require_eta
 from lattraj.model.sticks import draw_states, state_probabilities
+from lattraj.model.terms import Term
 
 
 def transitions(fit: Fit, *, expected: bool = False, prob: float = 0.95, seed: int = 0) -> xr.Dataset:
@@ -19,6 +21,7 @@ def transitions(fit: Fit, *, expected: bool = False, prob: float = 0.95, seed: i
         M[a, b] = #{y0 = a and y1 = b} / #{y0 = a}.
 
     With ``expected``, the probabilities stand in for the drawn states: M[a, b] = sum(p0[a] p1[b]) / sum(p0[a]).
+    Where the model has memory, y0 is the observed state, and each visit remembers the states drawn at those before.
     Fitted and observed values count the same sites: those seen at both the first and the last visit of a plot that
     was visited more than once.
 
@@ -38,11 +41,14 @@ def transitions(fit: Fit, *, expected: bool = False, prob: float = 0.95, seed: i
     rng = np.random.default_rng(seed)
     eta = fit.latent["eta"].transpose("sample", "cell", "stick")
     tables = np.empty((len(eta), *count.shape))
-    for sample, values in enumerate(eta.values):
-        if expected:
-            tables[sample] = state_probabilities(values[first]).T @ state_probabilities(values[last])
-        else:
-            tables[sample] = _cross_table(draw_states(values[first], rng), draw_states(values[last], rng), len(states))
+    if fit.study.impossible or any(_remembers(fit, term) for term in fit.terms):
+        tables = _with_memory(fit, counted, expected, rng)
+    else:
+        for sample, values in enumerate(eta.values):
+            if expected:
+                tables[sample] = state_probabilities(values[first]).T @ state_probabilities(values[last])
+            else:
+                tables[sample] = _cross_table(*(draw_states(values[at], rng) for at in (first, last)), len(states))
     empty = count.sum(axis=1) == 0
     tables[:, empty] = 0
 
@@ -59,6 +65,21 @@ def transitions(fit: Fit, *, expected: bool = False, prob: float = 0.95, seed: i
         coords={"from": states, "to": states, **eta["sample"].coords},
         attrs={"prob": prob, "expected": int(expected), "note": _note(np.array(states)[empty].tolist(), counted.any())},
     )
+
+
+def _remembers(fit: Fit, term: Term) -> bool:
+    return term.part == "visit" and term.formula is not None and fit.study.design("visit", term.formula).uses_states
+
+
+def _with_memory(fit: Fit, counted: NDArray[np.bool_], expected: bool, rng: np.random.Generator) -> NDArray[np.float64]:
+    """(sample, from, to), from paths that keep the fitted effects."""
+    replicator, states = Replicator(fit), np.arange(len(fit.study.states))[:, None]
+    tables = np.zeros((replicator.effects.n_draws, len(states), len(states)))
+    for step in replicator.steps(np.arange(len(tables)), (), rng, given=1):
+        ends = counted & (fit.study.index.site_visits == step.time + 1)
+        last = step.probability[..., ends] if expected else step.state[:, None, ends] == states
+        tables[step.paths] += (replicator.observed[0, ends] == states).astype(float) @ last.mT
+    return tables
 
 
 def _cross_table(start: NDArray[np.int64], end: NDArray[np.int64], n_states: int) -> NDArray[np.int64]:

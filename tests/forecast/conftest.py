@@ -11,3 +11,8 @@ def world():
 @pytest.fixture(scope="session")
 def undamped():
     return World(damped=False)
+
+
+@pytest.fixture(scope="session")
+def reverting():
+    return World(damped=False, rate=0.25)

@@ -1,4 +1,6 @@
 import tracemalloc
+from dataclasses import fields
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,11 +9,14 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 from scipy.stats import norm
 
-from lattraj.derived.forecasting.integrals import correlated_probabilities, expected_probabilities
+from lattraj.derived.forecasting.integrals import expected_probabilities, mean_probabilities
 from lattraj.model.continuation import kriging, plot_correlation
+from lattraj.model.continuation.interface import Normal
 from lattraj.model.continuation.kriging import SpatialField
 from lattraj.model.continuation.plot_correlation import Geometry, PlotCorrelation
+from lattraj.model.continuation.tiled_kriging import TiledField
 from lattraj.model.kernels import KERNELS, NUGGET, correlation
+from lattraj.model.tiles import tile_plots
 from lattraj.study.geometry import distances
 from tests.forecast.world import quadrature
 
@@ -21,30 +26,37 @@ def intervals(rng, n_plots, n_visits, n_years):
     return np.repeat(np.arange(n_plots), n_visits - 1), years[:, :-1].ravel(), years[:, 1:].ravel()
 
 
-def covariance(kernel, phi, a, b):
-    """Between sums (points, start, end), by counting the years that they share."""
-    distance, year = cdist(a[0], b[0]), np.arange(-10, 120)
-    covered = [((year > start[:, None]) & (year <= end[:, None])).astype(float) for _, start, end in (a, b)]
-    return covered[0] @ covered[1].T * (correlation(kernel, distance, phi) + NUGGET * (distance == 0))
+def in_time(a, b, rate):
+    """Between innovations over spans (start, end), from the weights of the yearly ones."""
+    year, one = np.arange(-10, 120), -np.expm1(-2 * rate) / (2 * rate) if rate else 1
+    weights = [((year > s[:, None]) & (year <= e[:, None])) * np.exp(-rate * abs(e[:, None] - year)) for s, e in (a, b)]
+    return one * weights[0] @ weights[1].T
 
 
-def random_field(rng, n_plots, n_visits, n_years, ranges, kernel="exponential"):
+def covariance(kernel, phi, a, b, rate=0.0):
+    """Between innovations (points, start, end)."""
+    distance = cdist(a[0], b[0])
+    return in_time(a[1:], b[1:], rate) * (correlation(kernel, distance, phi) + NUGGET * (distance == 0))
+
+
+def random_field(rng, n_plots, n_visits, n_years, ranges, kernel="exponential", rate=0.0):
     points = rng.uniform(0, 100, (n_plots, 2))
     plot, start, end = intervals(rng, n_plots, n_visits, n_years)
     fitted, ranges = (points[plot], start, end), np.array(ranges, dtype=float)[:, None]
     values = [
-        np.linalg.cholesky(covariance(kernel, phi, fitted, fitted)) @ rng.normal(size=len(plot)) for phi in ranges
+        np.linalg.cholesky(covariance(kernel, phi, fitted, fitted, rate)) @ rng.normal(size=len(plot)) for phi in ranges
     ]
     geometry = Geometry(points, False)
-    arrays = plot, start, end, 2 * np.array(values)[:, None], np.full(ranges.shape, 2.0), ranges
+    arrays = plot, start, end, 2 * np.array(values)[:, None], np.full(ranges.shape, 2.0), ranges, 0 * ranges + rate
     return geometry, SpatialField(PlotCorrelation(geometry, kernel), *arrays)
 
 
 def dense(field, kernel, draw, wanted):
     fitted, phi = (field.correlation.plots.points[field.plot], field.start, field.end), field.ranges[draw, 0]
-    across = covariance(kernel, phi, fitted, wanted)
-    gain = np.linalg.solve(covariance(kernel, phi, fitted, fitted), across).T
-    return gain @ field.values[draw, 0], 4 * (covariance(kernel, phi, wanted, wanted) - gain @ across)
+    rate = field.rates[draw, 0]
+    across = covariance(kernel, phi, fitted, wanted, rate)
+    gain = np.linalg.solve(covariance(kernel, phi, fitted, fitted, rate), across).T
+    return gain @ field.values[draw, 0], 4 * (covariance(kernel, phi, wanted, wanted, rate) - gain @ across)
 
 
 @pytest.mark.parametrize("seed", range(9))
@@ -52,7 +64,7 @@ def test_moments_equal_dense_conditioning(seed):
     """Few visits give a dense factor and many a banded one; new places share spans or have their own."""
     rng, kernel = np.random.default_rng(seed), KERNELS[seed % 3]
     n_plots, (n_visits, n_years) = rng.integers(1, 9), [(2, 12), (4, 20), (40, 80)][seed // 3]
-    geometry, field = random_field(rng, n_plots, n_visits, n_years, [10, 30], kernel)
+    geometry, field = random_field(rng, n_plots, n_visits, n_years, [10, 30], kernel, 0.3 * (seed % 2))
     for places in (geometry.plots, geometry.locate(rng.uniform(0, 100, (40, 2)))):
         start = np.where(rng.random(len(places)) < 0.6, 2, rng.integers(-5, n_years, len(places)))
         end = np.where(start == 2, 9, start + rng.integers(0, 15, len(places)))
@@ -78,7 +90,7 @@ def test_neighbourhoods_come_close_to_exact_conditioning(monkeypatch):
     monkeypatch.setattr(kriging, "EXACT_WORK", 0)
     rng = np.random.default_rng(0)
     geometry, field = random_field(rng, 800, 4, 30, [20])
-    assert field.core.max() > 8
+    assert not field.is_exact
     for places in (geometry.plots, geometry.locate(rng.uniform(0, 100, (200, 2)))):
         start, end = np.full(len(places), 5), np.full(len(places), 22)
         mean, variance = field.moments(places, start, end)
@@ -87,25 +99,75 @@ def test_neighbourhoods_come_close_to_exact_conditioning(monkeypatch):
         np.testing.assert_allclose(variance[0, 0], np.diag(spread), rtol=0.02, atol=1e-6)
 
 
-@pytest.mark.parametrize("scalable", [False, True])
-def test_joint_draws_keep_the_fitted_sums_and_have_the_dense_moments(scalable, monkeypatch):
-    if scalable:
-        monkeypatch.setattr(kriging, "EXACT_WORK", 0)
-        monkeypatch.setattr(plot_correlation, "EXACT_PLOTS", 0)
-    rng, n = np.random.default_rng(0), 2000
-    geometry, field = random_field(rng, 600 if scalable else 8, 3, 12, [25])
-    origin = field.start.min()
-    sums = field.yearly(np.zeros(n, dtype=int), 16, rng)[:, 0]
-    fitted = sums[:, field.plot, field.end - origin] - sums[:, field.plot, field.start - origin]
-    assert np.abs(fitted - field.values[0]).max() < 1e-3
+def check_joint_draws(field, geometry, conditional, n=2000):
+    """Each plot's first fitted innovation is kept, and others near the centre have the ``conditional`` moments."""
+    plots, own = np.arange(len(geometry.plots)), np.unique(field.plot, return_index=True)[1]
+    start, end = np.array(
+        [[3 + 0 * plots, 7 + 0 * plots, field.start[own]], [7 + 0 * plots, 16 + 0 * plots, field.end[own]]]
+    )
+    draws = np.stack([*field.draw(np.zeros(n, dtype=int), start, end, np.random.default_rng(0), known=True)], -1)[:, 0]
+    assert np.abs(draws[..., 2] - field.values[0, 0, own]).max() < 1e-3
 
-    plot = np.repeat(np.argsort(cdist([[50, 50]], geometry.plots.points)[0])[:8], 2)
-    start, end = np.tile([3, 7], 8), np.tile([7, 16], 8)
-    draws = sums[:, plot, end - origin] - sums[:, plot, start - origin]
-    mean, spread = dense(field, "exponential", 0, (geometry.plots.points[plot], start, end))
+    near = np.argsort(cdist([[50, 50]], geometry.plots.points)[0])[:8]
+    draws = draws[:, near, :2].reshape(n, -1)
+    mean, spread = conditional(np.repeat(near, 2), np.tile([3, 7], 8), np.tile([7, 16], 8))
     sd = np.sqrt(np.diag(spread).clip(1e-4))
     assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 4.5 / np.sqrt(n)
     assert np.abs((np.cov(draws.T) - spread) / np.outer(sd, sd)).max() < 4.5 * np.sqrt(2 / n)
+
+
+@pytest.mark.parametrize(("scalable", "rate"), [(False, 0), (False, 0.3), (True, 0)])
+def test_joint_draws_keep_the_fitted_innovations_and_have_the_dense_moments(scalable, rate, monkeypatch):
+    if scalable:
+        monkeypatch.setattr(kriging, "EXACT_WORK", 0)
+        monkeypatch.setattr(plot_correlation, "EXACT_PLOTS", 0)
+    geometry, field = random_field(np.random.default_rng(0), 600 if scalable else 8, 3, 12, [25], rate=rate)
+    points = geometry.plots.points
+    check_joint_draws(field, geometry, lambda plot, *span: dense(field, "exponential", 0, (points[plot], *span)))
+
+
+@pytest.mark.parametrize("rate", [0, 0.2])
+def test_a_tiled_field_is_conditioned_under_the_tiled_covariance(rate):
+    rng, kernel, phi = np.random.default_rng(0), "matern32", 60.0
+    geometry, exact = random_field(rng, 40, 3, 12, [phi], kernel, rate)
+    points = geometry.plots.points
+    study = SimpleNamespace(coordinates=points, geographic=False, index=SimpleNamespace(n_plots=40))
+    tiling = tile_plots(study, exact.start, exact.end, plots_in_a_tile=8)
+    field, edges, knots = (
+        TiledField(*(getattr(exact, each.name) for each in fields(exact)), tiling),
+        tiling.era_edges,
+        points[tiling.knots],
+    )
+    among = correlation(kernel, cdist(knots, knots), phi) + NUGGET * np.eye(len(knots))
+
+    def tiled(a, b):
+        """Between innovations (points, start, end). The years after the last era have the exact covariance."""
+        sides, last = [], edges[-1]
+        for where, *span in (a, b):
+            tile, weights = tiling.places()[0][cdist(where, points).argmin(axis=1)], np.zeros((len(where), len(knots)))
+            for row, near in enumerate(tiling.near[tile]):
+                across = correlation(kernel, cdist(knots[near], where[[row]])[:, 0], phi)
+                weights[row, near] = np.linalg.solve(among[np.ix_(near, near)], across)
+            eras = edges[:-1], edges[1:]
+            sides.append((tile, weights, in_time(span, eras, rate) / np.sqrt(np.diag(in_time(eras, eras, rate)))))
+        (tile, weights, eras), (other_tile, other_weights, other_eras) = sides
+        later = covariance(kernel, phi, *((where, start.clip(last), end) for where, start, end in (a, b)), rate)
+        apart = weights @ among @ other_weights.T * (eras @ other_eras.T) + later
+        return np.where(tile[:, None] == other_tile, covariance(kernel, phi, a, b, rate), apart)
+
+    def conditional(*wanted):
+        fitted = points[field.plot], field.start, field.end
+        gain = np.linalg.solve(tiled(fitted, fitted), tiled(fitted, wanted)).T
+        return gain @ field.values[0, 0], 4 * (tiled(wanted, wanted) - gain @ tiled(fitted, wanted))
+
+    for places in (geometry.plots, geometry.locate(rng.uniform(0, 100, (30, 2)))):
+        start = rng.integers(-3, 12, len(places))
+        end = start + rng.integers(0, 9, len(places))
+        (mean, variance), (expected, spread) = field.moments(places, start, end), conditional(places.points, start, end)
+        np.testing.assert_allclose(mean[0, 0], expected, atol=1e-5)
+        np.testing.assert_allclose(variance[0, 0], np.diag(spread), atol=1e-5)
+        assert np.abs(exact.moments(places, start, end)[0] - mean).max() > 0.05
+    check_joint_draws(field, geometry, lambda plot, *span: conditional(points[plot], *span))
 
 
 def test_eleven_thousand_plots_need_no_matrix_over_all_of_them(monkeypatch):
@@ -113,14 +175,16 @@ def test_eleven_thousand_plots_need_no_matrix_over_all_of_them(monkeypatch):
     rng, n = np.random.default_rng(0), 11_000
     geometry, (plot, start, end) = Geometry(rng.uniform(0, 1000, (n, 2)), False), intervals(rng, n, 2, 12)
     values = rng.normal(size=(1, 1, n))
-    field = SpatialField(PlotCorrelation(geometry, "exponential"), plot, start, end, values, *np.ones((2, 1, 1)) * 20)
+    field = SpatialField(
+        PlotCorrelation(geometry, "exponential"), plot, start, end, values, *np.reshape([20.0, 20, 0], (3, 1, 1))
+    )
     tracemalloc.start()
-    sums = field.yearly(np.array([0]), 15, rng)[0, 0]
+    (drawn,) = field.draw(np.array([0]), start[None], end[None], rng, known=True)
     mean, variance = field.moments(geometry.plots, start, end)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < n**2 / 2
-    np.testing.assert_allclose(sums[plot, end] - sums[plot, start], values[0, 0], atol=1e-3)
+    np.testing.assert_allclose(drawn, values, atol=1e-3)
     np.testing.assert_allclose(mean, values, atol=1e-6)
     assert variance.max() < 1e-6
 
@@ -148,5 +212,7 @@ def test_the_logistic_normal_integral(mean, sd):
 @pytest.mark.parametrize("rho", [-1, -0.5, 0, 0.9])
 def test_correlated_sticks(rho):
     mean, variance, cov = np.array([0.5, -1.0]), np.array([0.3, 1.0]), np.array([[1, 2 * rho], [2 * rho, 4.0]])
-    result = correlated_probabilities(mean[None, :, None], variance[None, :, None], cov[None], np.array([3.0]))
+    values, vectors = np.linalg.eigh(cov)
+    factor = (vectors * np.sqrt(values.clip(0)))[None], np.full((1, 2, 1), 3**0.5)
+    result = mean_probabilities(Normal(mean[None, :, None], variance[None, :, None], (factor,)))
     np.testing.assert_allclose(result[0, :, 0], quadrature(mean, np.diag(variance) + 3 * cov), atol=1e-3)

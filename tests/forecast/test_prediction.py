@@ -7,10 +7,11 @@ import pytest
 
 from lattraj.derived.forecasting import moments
 from lattraj.derived.forecasting.effects import Effects
-from lattraj.derived.forecasting.forcing import Forcing
 from lattraj.derived.forecasting.prediction import PlacePredictor, predict
 from lattraj.derived.forecasting.scenarios import project
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
+from lattraj.model.continuation.targets import Forcing
+from lattraj.model.continuation.timeline import visit_before
 from lattraj.model.sticks import state_probabilities
 from lattraj.model.terms import Term
 from tests.forecast.world import YEARS, World, between, conditional, dense_probabilities, icar_covariance, make_study
@@ -22,16 +23,21 @@ NEAREST = np.array([0, 2, 4])
 
 
 @pytest.mark.parametrize("year", [1997, 2001, 2004, 2008, 2020])
-def test_fitted_sites_equal_dense_conditioning(world, year, monkeypatch):
+@pytest.mark.parametrize("which", ["world", "reverting"])
+def test_fitted_sites_equal_dense_conditioning(which, year, monkeypatch, request):
+    world = request.getfixturevalue(which)
     site = np.arange(len(world.plot))
     dense = [world.dense(site, np.full(len(site), year), draw) for draw in range(2)]
-    forcing = Forcing(world.study.sites, world.plot)
-    ((_, ours),) = moments.site_moments(Effects(world.fit), np.full(5, year), [forcing], site)
+    effects, index, years = Effects(world.fit), world.study.index, np.full(5, year)
+    at = effects.at_sites(index.visit_year[visit_before(index, years)], years[None], [Forcing(world.study.sites)])
+    ((_, ours),) = moments.site_moments(effects, at, site)
+    ((root, scale),) = ours.factors
+    tied = (root @ root.mT)[..., None] * np.broadcast_to(scale, ours.mean.shape)[:, None] ** 2
     for draw, (mean, covariance) in enumerate(dense):
-        variance = ours.variance[draw] + np.diag(ours.covariance[draw])[:, None] * ours.years
+        variance = ours.variance[draw] + np.diagonal(tied[draw]).T
         np.testing.assert_allclose(ours.mean[draw], mean, atol=1e-7)
         np.testing.assert_allclose(variance.ravel(), np.diag(covariance), atol=1e-7)
-        np.testing.assert_allclose(ours.covariance[draw, 0, 1] * ours.years, np.diag(covariance, len(site)), atol=1e-7)
+        np.testing.assert_allclose(tied[draw, 0, 1], np.diag(covariance, len(site)), atol=1e-7)
     monkeypatch.setattr(moments, "CHUNK_VALUES", 20)
     np.testing.assert_allclose(predict(world.fit, year=year).probability, dense_probabilities(dense), atol=1e-3)
 
@@ -54,13 +60,15 @@ def dense_places(world, draw, first, year, temp, fire):
     mean, covariance = conditional(world.space("field", draw, points), old, values["field"][draw].ravel(), new)
     mean += (values["alpha"][draw] @ rows.T + world.drift(draw, np.arange(n), wet, first, year, temp, fire)).ravel()
 
+    years = np.square(between(first[:, None], year[:, None], world.rates["epsilon"])).sum(axis=1)
     subplot = np.diag(icar_covariance(world.study.index)).mean()
     own = values["zeta_sd"][draw] ** 2 + subplot * values["patch_sd"][draw] ** 2
-    own = own[:, None] + subplot * values["epsilon_sd"][draw][:, None] ** 2 * np.abs(year - first)
+    own = own[:, None] + subplot * values["epsilon_sd"][draw][:, None] ** 2 * years
     covariance += np.diag(own.ravel())
-    known = np.kron(np.eye(2), np.pad(world.known["plot"], [(0, 0), (0, n * len(YEARS))]))
-    wanted = np.einsum("tp,ty->tpy", np.eye(5 + n)[5:], between(first[:, None], year[:, None])).reshape(n, -1)
     for name in ("xi", "wide", "nu"):
+        known = np.kron(np.eye(2), np.pad(world.known[name], [(0, 0), (0, n * len(YEARS))]))
+        spans = between(first[:, None], year[:, None], world.rates[name])
+        wanted = np.einsum("tp,ty->tpy", np.eye(5 + n)[5:], spans).reshape(n, -1)
         joint = np.kron(world.space(name, draw, points), np.eye(len(YEARS)))
         shift, spread = conditional(joint, known, values[name][draw].ravel(), np.kron(np.eye(2), wanted))
         mean, covariance = mean + shift, covariance + spread
@@ -68,7 +76,9 @@ def dense_places(world, draw, first, year, temp, fire):
 
 
 @pytest.mark.parametrize(("first", "year"), [(None, 2008), ([2000, 2009, 2003], 2005), (None, 2001), (None, 2020)])
-def test_new_places_equal_dense_conditioning(undamped, first, year):
+@pytest.mark.parametrize("which", ["undamped", "reverting"])
+def test_new_places_equal_dense_conditioning(which, first, year, request):
+    undamped = request.getfixturevalue(which)
     temp, fire = undamped.temp.to_numpy()[NEAREST], np.zeros((3, len(YEARS)))
     places = PLACES if first is None else PLACES.assign(first_year=first)
     years = np.array(first or [2001] * 3), np.full(3, year)
@@ -88,6 +98,26 @@ def test_new_places_with_their_own_climate_and_events(undamped):
     result = predict(undamped.fit, year=2012, at=PLACES, climate=climate[climate["year"] % 5 == 0], events=events)
     np.testing.assert_allclose(result.probability, expected, atol=5e-4)
     assert result.notes == ""
+
+
+def test_events_at_fitted_plots_count_only_outside_the_visits():
+    study = make_study()
+    world = World(study.with_events(pd.concat([study.events, pd.DataFrame({"plot": ["E"], "year": 2009, "fire": 1})])))
+    inside = pd.DataFrame({"plot": ["A", "A"], "year": [2002, 2003], "fire": [5, 5]})
+    with pytest.warns(LattrajWarning, match="Left out 2 rows of events"):
+        result = predict(world.fit, year=2003, events=inside)
+    assert result.equals(predict(world.fit, year=2003))
+    world.fire = np.where((np.arange(5) == 4)[:, None] & (YEARS == 2009), 3, world.fire)
+    dense = [world.dense(np.arange(len(world.plot)), np.full(len(world.plot), 2012), draw) for draw in range(2)]
+    result = predict(world.fit, year=2012, events=pd.DataFrame({"plot": ["E"], "year": [2009], "fire": [3]}))
+    np.testing.assert_allclose(result.probability, dense_probabilities(dense), atol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "tiled"), [("default", False), ("default, tiled", True), ("flexible", False)])
+def test_a_fit_that_did_not_record_its_tiling_is_read_by_its_models_name(undamped, name, tiled):
+    fit = replace(undamped.fit, tree=undamped.fit.tree.copy())
+    fit.tree.attrs["model"] = name
+    assert {term.term.tiled for term in Effects(fit).terms if term.term.kernel} == {tiled}
 
 
 def test_unnamed_places_take_further_climate_from_their_nearest_plot(undamped):

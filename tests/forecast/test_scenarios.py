@@ -6,8 +6,9 @@ import xarray as xr
 from lattraj.derived.forecasting import paths
 from lattraj.derived.forecasting.effects import Effects
 from lattraj.derived.forecasting.scenario_files import load_scenarios, save_scenario
-from lattraj.derived.forecasting.scenarios import _drifts, compare_scenarios, project
+from lattraj.derived.forecasting.scenarios import compare_scenarios, project
 from lattraj.errors import InputError, LattrajWarning
+from lattraj.model.continuation.targets import Forcing
 from lattraj.model.sticks import state_probabilities
 from lattraj.model.terms import Term
 from tests.forecast.world import VISITS, YEARS, World, dense_probabilities, fit_of, make_study
@@ -27,18 +28,20 @@ def future(world, rise, until=2024):
 
 
 @pytest.mark.parametrize(("start", "times"), [("first", [0, 3, 8, 13, 19]), ("first", [0, 3]), ("last", [0, 1, 10])])
-def test_paths_have_the_dense_joint_distribution(world, start, times, monkeypatch):
+@pytest.mark.parametrize("which", ["world", "reverting"])
+def test_paths_have_the_dense_joint_distribution(which, start, times, monkeypatch, request):
     """Over sticks, sites and years together: between visits, at them and after them."""
+    world = request.getfixturevalue(which)
     monkeypatch.setattr(paths, "_SITE_VALUES", 50_000)
     index, effects, times, n = world.study.index, Effects(world.fit), np.array(times), 2500
     visit = index.visit_bounds[:-1] if start == "first" else index.visit_bounds[1:] - 1
-    drifts = _drifts(effects, index.visit_year[visit], times, [None], None)
+    at = effects.at_sites(
+        index.visit_year[visit], index.visit_year[visit] + times[:, None], [Forcing(world.study.sites)]
+    )
     draws, sites = np.repeat([0, 1], n), len(world.plot)
     eta = np.zeros((2 * n, 2, len(times), sites))
-    for batch, time, values in paths.draw_paths(
-        effects, visit, times, drifts, draws, 0 * draws, np.random.default_rng(0)
-    ):
-        eta[batch, :, time] = values
+    for step in paths.draw_paths(effects, at, draws, np.random.default_rng(0)):
+        eta[step.paths, :, step.time] = step.eta
     site, year = np.tile(np.arange(sites), len(times)), (index.visit_year[visit][world.plot] + times[:, None]).ravel()
     for draw in range(2):
         mean, covariance = world.dense(site, year, draw)

@@ -8,8 +8,11 @@ from scipy.special import expit
 
 from lattraj import fitting
 from lattraj.derived.validation import scores
-from lattraj.derived.validation.holdout import borrowed_events, split
-from lattraj.derived.validation.refitting import baselines, forecast, validate
+from lattraj.derived.validation.baselines import baselines
+from lattraj.derived.validation.events import borrowed_events
+from lattraj.derived.validation.forecasts import forecast
+from lattraj.derived.validation.holdout import split
+from lattraj.derived.validation.refitting import validate
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.model import Standard, build_model, observe, trajectory
 from lattraj.model.terms import Term
@@ -28,16 +31,25 @@ def yearly_study(states, events=None, **options):
     return Study.from_tables(pd.DataFrame(rows, columns=["plot", "year", "state"]), plots, events=events, **options)
 
 
-@pytest.mark.parametrize(("name", "score"), [("plum_island", 0.179), ("quebec_forest", 0.648)])
-def test_the_markov_chain_on_the_real_studies(real_data, name, score):
+@pytest.mark.parametrize(
+    ("name", "chain", "score"),
+    [
+        ("plum_island", 0, 0.179),
+        ("quebec_forest", 0, 0.648),
+        ("quebec_forest", 1, 0.632),
+        ("quebec_forest_full", 1, 0.627),
+    ],
+)
+def test_the_markov_chains_on_the_real_studies(real_data, name, chain, score):
+    """The continuous-time scores are those of R's msm."""
     (fold,) = split(read_study(real_data / name), "last", 2)
-    assert round(-scores.log_probabilities(baselines(fold)[0], fold.observed).mean(), 3) == score
+    assert round(-scores.log_probabilities(baselines(fold)[chain], fold.observed).mean(), 3) == score
 
 
 def test_baselines_by_hand():
     study = yearly_study(["aab", "abb", "aaa", "ba", "c"])
     (fold,) = split(study, "last", 2)
-    markov, persistence = baselines(fold)
+    markov, _, persistence = baselines(fold)
     from_a, from_b = [3 / 6, 2 / 6, 1 / 6], [1 / 3] * 3
     np.testing.assert_allclose(markov, [from_a, from_b, from_a, from_b])
     np.testing.assert_allclose(persistence[:2], [[0.6, 0.2, 0.2], [0.2, 0.6, 0.2]])
@@ -83,9 +95,8 @@ def test_forecasts_equal_dense_conditioning():
     (fold,) = split(make_study(), "last", 2)
     world = World(fold.training)
     latent, terms = world.latent, [term for term in world.terms if term.name not in ("impulse", "zeta")]
-    year = fold.year[world.plot[fold.site]]
-    dense = dense_probabilities([world.dense(fold.site, year, draw) for draw in range(2)])
-    np.testing.assert_allclose(forecast(fit_of(fold.training, terms, latent), fold), dense, atol=1e-3)
+    dense = dense_probabilities([world.dense(fold.site, fold.year, draw) for draw in range(2)])
+    np.testing.assert_allclose(forecast(fit_of(fold.training, terms, latent), fold).probability, dense, atol=1e-3)
 
 
 @pytest.mark.parametrize("sd", [(1.5, 1.0), (20, 50)])
@@ -109,7 +120,7 @@ def test_integrating_over_a_sites_own_effect_keeps_the_mean_and_cuts_the_noise(s
         latent["eta"] = ("stick", "cell"), eta[kept][draws, None]
         latent["beta"] = ("stick", "beta_column"), np.full((len(draws), 1, 1), drift)
         terms = [Term("z", "site", "start"), Term("u", "icar", "start"), Term("beta", "linear", "change", "1")]
-        return forecast(fit_of(fold.training, terms, latent), fold)[:, 0]
+        return forecast(fit_of(fold.training, terms, latent), fold).probability[:, 0]
 
     assert (
         np.abs(ours(np.arange(len(plain))) - plain.mean(axis=0)) < 4 * plain.std(axis=0) / np.sqrt(len(plain))
@@ -128,7 +139,7 @@ def test_unknown_events_are_averaged_over_those_seen_from_the_same_state():
         "impulse": (("stick", "impulse_column"), np.full((100, 1, 1), -60.0)),
     }
     probability = forecast(fit_of(fold.training, [Term("impulse", "linear", "change", "0 + fire")], latent), fold)
-    np.testing.assert_allclose(probability[:, 1], [0.25] * 8 + [0] * 4, atol=1e-6)
+    np.testing.assert_allclose(probability.probability[:, 1], [0.25] * 8 + [0] * 4, atol=1e-6)
     longer = pd.concat(borrowed_events(fold.training, np.full(12, 2030), 12, np.random.default_rng(0)))
     assert longer.groupby("year").size().to_dict() == {2011: 8 * 3, 2021: 12 * 2}
 
@@ -188,7 +199,7 @@ def test_a_real_validation_beats_the_chain_and_feeds_arviz(drifting, tmp_path):
     with warnings.catch_warnings(record=True, action="always", category=LattrajWarning) as caught:
         result = validate(drifting, out=tmp_path, **SHORT | {"draws": 100, "tune": 100})
     table = pd.read_csv(tmp_path / "scores.csv", index_col="model")
-    assert list(table.index) == ["lattraj", "markov", "persistence"] and result.holdout == "last"
+    assert list(table.index) == ["lattraj", "markov", "markov_continuous", "persistence"] and result.holdout == "last"
     assert table["gain_over_markov"]["lattraj"] > 2 * table["gain_se"]["lattraj"]
     assert not result.converged and any("Not converged" in str(warning.message) for warning in caught)
 

@@ -1,6 +1,7 @@
 """A small simulated study with every kind of term, and its dense joint distribution year by year."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -72,19 +73,23 @@ def conditional(covariance, known, values, wanted):
     return gain @ values, (wanted - gain @ known) @ covariance @ wanted.T
 
 
-def between(start, end):
-    """The weight of each of YEARS in the change from start to end."""
-    return (end >= YEARS).astype(float) - (start >= YEARS)
+def between(start, end, rate=0.0):
+    """The weight of each of YEARS' standard noise in the level at ``end``, which was 0 at ``start``."""
+    one = np.sqrt(-np.expm1(-2 * rate) / (2 * rate)) if rate else 1
+    return ((end >= YEARS).astype(float) - (start >= YEARS)) * one * np.exp(-rate * abs(np.maximum(start, end) - YEARS))
 
 
 class World:
     """Two posterior draws, made by drawing every year's noise, and what follows from them by dense conditioning."""
 
-    def __init__(self, study=None, *, damped=True, seed=0):
+    def __init__(self, study=None, *, damped=True, seed=0, rate=0.0):
+        """With a ``rate``, xi, nu and epsilon revert."""
         self.study = study = study or make_study()
         index, rng = study.index, np.random.default_rng(seed)
         self.plot, self.wet = index.site_plot, study.sites["wet"].to_numpy()
         self.terms = [*START, Term("beta", "linear", "change", "diff(temp) + wet", damped=damped), *CHANGE[1:]]
+        self.rates = dict.fromkeys(("xi", "nu", "epsilon"), rate) | {"wide": 0.0}
+        self.terms = [replace(term, reverts=bool(self.rates.get(term.name))) for term in self.terms]
         self.temp = study.climate.pivot(index="plot", columns="year", values="temp")
         self.fire = study.events.pivot(index="plot", columns="year", values="fire")
         self.fire = self.fire.reindex(index=self.temp.index, columns=YEARS).fillna(0).to_numpy()
@@ -100,12 +105,14 @@ class World:
         values |= {f"{name}_sd": rng.uniform(0.2, 0.5, (2, 2)) for name in ("xi", "wide")}
         values |= {f"{name}_range": size * np.array([[1, 2], [3, 1.0]]) for name, size in RANGES.items()}
 
-        spans = between(index.interval_start[:, None], index.interval_end[:, None])
-        by_interval = np.einsum("vp,vy->vpy", np.eye(5)[index.interval_plot], spans).reshape(len(spans), -1)
-        by_step = np.einsum("vs,vy->vsy", np.eye(len(self.plot))[index.step_site], spans[index.step_interval])
-        self.known = {"plot": by_interval, "site": by_step.reshape(len(by_step), -1)}
-        for name in ("xi", "wide", "nu", "epsilon"):
-            known = self.known["site" if name == "epsilon" else "plot"]
+        self.known = {}
+        for name, rate in self.rates.items():
+            spans = between(index.interval_start[:, None], index.interval_end[:, None], rate)
+            where = np.eye(5)[index.interval_plot]
+            if name == "epsilon":
+                where, spans = np.eye(len(self.plot))[index.step_site], spans[index.step_interval]
+            known = self.known[name] = np.einsum("vp,vy->vpy", where, spans).reshape(len(spans), -1)
+            values[f"{name}_rate"] = np.full((2, 2), rate)
             sums = [np.kron(np.eye(2), known) @ self._root(name, draw) for draw in range(2)]
             values[name] = np.array([(root @ rng.normal(size=root.shape[1])).reshape(2, -1) for root in sums])
         values["field"] = rng.normal(size=(2, 2, 5))
@@ -156,13 +163,14 @@ class World:
         mean = self.start[draw][:, site] + self.drift(
             draw, plot, self.wet[site], self.first[plot], year, temp, self.fire
         )
-        spans, covariance = between(self.first[plot][:, None], year[:, None]), 0
-        for name in ("xi", "wide", "nu", "epsilon"):
-            level, where = ("site", np.eye(len(self.plot))[site]) if name == "epsilon" else ("plot", np.eye(5)[plot])
+        covariance = 0
+        for name, rate in self.rates.items():
+            spans = between(self.first[plot][:, None], year[:, None], rate)
+            where = np.eye(len(self.plot))[site] if name == "epsilon" else np.eye(5)[plot]
             wanted = np.einsum("tp,ty->tpy", where, spans).reshape(len(site), -1)
             shift, spread = conditional(
                 np.kron(self.space(name, draw), np.eye(len(YEARS))),
-                np.kron(np.eye(2), self.known[level]),
+                np.kron(np.eye(2), self.known[name]),
                 self.values[name][draw].ravel(),
                 np.kron(np.eye(2), wanted),
             )

@@ -48,7 +48,11 @@ def test_replicates_have_the_dense_mean_and_covariance_of_every_kind_of_term(tru
     replicator = Replicator(Fit(tree, study, (*(row[0] for row in table), Term("own", "other", "eta"))))
 
     n = 5000
-    within, between = np.array([replicator.etas(0, rng) for _ in range(n)]).reshape(n, 2, -1).swapaxes(0, 1)
+    within, between = np.zeros((2, n, 2, len(site)))
+    for eta, fresh in (within, ("site",)), (between, ("site", "plot")):
+        for step in replicator.steps(np.zeros(n, dtype=int), fresh, rng):
+            eta[np.ix_(step.paths, range(2), index.rank_cell[step.time])] = step.eta
+    within, between = within.reshape(n, -1), between.reshape(n, -1)
     for draws, mean, covariance in (
         (within, fixed + sum(shifts[3:]), sum(covariances[:3])),
         (between, fixed, sum(covariances)),

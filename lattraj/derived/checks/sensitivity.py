@@ -18,7 +18,7 @@ from lattraj.derived.transitions import transitions
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.fitting.identity import is_model_of
 from lattraj.fitting.result import Fit, require_eta
-from lattraj.model import build_model, load_model
+from lattraj.model import build_model, load_model, model_names
 from lattraj.model.components import MOST_EXACT_SPANS
 from lattraj.study import Study
 
@@ -40,7 +40,7 @@ def prior_sensitivity(
 ) -> xr.Dataset:
     """Fit again with the priors' scales multiplied by each of ``widths``, and compare.
 
-    ``model`` is the fit's own, if that is not the default; its build function must take ``prior_width``.
+    ``model`` is the fit's own, if that is not a shipped one; its build function must take ``prior_width``.
     ``sampling`` goes to `fit`. The result is that of `order_sensitivity`, and also has ``parameters`` (variant,
     summary, parameter).
     """
@@ -120,6 +120,8 @@ def _own_model(fit: Fit, model: Build | str | Path | None) -> Build:
     builds: list[Build] = [partial(build_model, plot_method=method) for method in ("auto", "tiled")]
     if len(fit.study.index.interval_plot) <= MOST_EXACT_SPANS:
         builds.append(partial(build_model, plot_method="exact"))
+    if model is None and fit.tree.attrs.get("model") in set(model_names()) - {"default"}:
+        model = fit.tree.attrs["model"]
     if model is not None:
         builds = [load_model(model) if isinstance(model, str | Path) else model]
     for build in builds:

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from lattraj.derived.checks.replicates import Paths
 from lattraj.model.continuation.plot_correlation import Geometry
 from lattraj.study import Study
 from lattraj.study.index import Ints
@@ -61,7 +60,7 @@ class _Visits:
 
     def __init__(self, study: Study) -> None:
         index = study.index
-        order = Paths(index).order
+        order = np.argsort(index.cell_site, kind="stable")
         cells = order[study.cell_state[order] >= 0]
         site = index.cell_site[cells]
         continues = site[1:] == site[:-1]

@@ -1,135 +1,109 @@
-"""The terms of a fit, read into the forms in which they are carried to other years and places."""
+"""The terms of a fit, ready to be carried to other years and places."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lattraj.errors import UnsupportedModelError
 from lattraj.fitting import Fit
-from lattraj.model.components import spans
-from lattraj.model.continuation.kriging import SpatialField
-from lattraj.model.continuation.plot_correlation import Geometry, PlotCorrelation
-from lattraj.model.continuation.subplot_noise import SubplotNoise
-from lattraj.model.terms import Kind, Part, Term
-from lattraj.study import Design
+from lattraj.model.continuation.interface import Array, Continuation
+from lattraj.model.continuation.kinds import CONTINUATIONS
+from lattraj.model.continuation.plot_correlation import Geometry
+from lattraj.model.continuation.targets import Forcing, Targets
+from lattraj.model.continuation.timeline import cell_of, visit_before
+from lattraj.model.terms import Term
+from lattraj.study.formulas.history import History
 from lattraj.study.index import Ints
-
-Floats = NDArray[np.float64]
-
-
-@dataclass(frozen=True, eq=False)
-class Linear:
-    """A design with its coefficients (draw, stick, column), and the damping (draw, plot) of all but the intercept."""
-
-    design: Design
-    coefficients: Floats
-    damping: Floats | None = None
-
-    def apply(self, rows: NDArray[Any], plot: Ints, draws: Ints | slice = slice(None)) -> Floats:
-        """The term (draw, stick, row) for design rows (row, column) that belong to the given plots."""
-        coefficients = self.coefficients[draws].astype(rows.dtype)
-        if self.damping is None:
-            return coefficients @ rows.T
-        responds = np.array([column != "Intercept" for column in self.design.columns])
-        damped = (coefficients * responds) @ rows.T * self.damping[draws][:, None, plot]
-        return (coefficients * ~responds) @ rows.T + damped
-
-
-@dataclass(frozen=True, eq=False)
-class Walk:
-    """Independent yearly noise whose sums over the fitted intervals are ``values`` (draw, stick, interval or step)."""
-
-    values: NDArray[np.floating]
-    spread: Floats
-    """For one year: the sd (draw, stick) of an ICAR effect, or the covariance (draw, stick, stick) of a local one."""
 
 
 class Effects:
     """The draws of a fit's terms. Raises UnsupportedModelError for a term that cannot be carried.
 
     At the fitted sites the start is known through eta, whatever its terms; ``new_places`` needs each of them.
+    ``draws`` limits the posterior draws to so many, evenly spaced.
     """
 
     def __init__(self, fit: Fit, *, new_places: bool = False, draws: int | None = None) -> None:
         require_portable(fit.terms, fit.limitation, new_places=new_places)
         self.study, self.geometry = fit.study, Geometry(fit.study.coordinates, fit.study.geographic)
-        self._fit = fit
-        total = fit.latent.sizes["sample"]
-        self.n_draws = min(total, draws or total)
-        self._kept = slice(None) if self.n_draws == total else np.arange(self.n_draws) * total // self.n_draws
-        self.n_sticks = len(fit.study.states) - 1
+        latent, total = fit.latent, fit.latent.sizes["sample"]
+        self.n_draws, self.n_sticks = min(total, draws or total), len(fit.study.states) - 1
+        kept = slice(None) if self.n_draws == total else np.arange(self.n_draws) * total // self.n_draws
+        if new_places:  # Maps send this object to every worker.
+            latent = latent.drop_dims(["site", "step", "cell"], errors="ignore")
+        else:
+            self.eta: Array = latent["eta"].transpose("sample", "stick", "cell").to_numpy()[kept]
+
+        def continued(term: Term) -> Continuation:
+            ends = ["", "sd", "range", "cov", "damping", *["rate"] * term.reverts]
+            names = {end: f"{term.name}_{end}" if end else term.name for end in ends}
+            arrays = {end: latent[name].transpose("sample", ...) for end, name in names.items() if name in latent}
+            return CONTINUATIONS[term.kind](term, fit.study, {end: a.to_numpy()[kept] for end, a in arrays.items()})
+
+        self.terms = [continued(_with_tiling(fit, term)) for term in fit.terms if is_portable(term)]
+        self.designs = [t.design for t in self.terms if t.design and (new_places or t.term.part != "start")]
+        """Those whose rows a forecast needs."""
+        self.has_memory = bool(fit.study.impossible) or any(design.uses_memory for design in self.designs)
+        """Whether a state depends on the site's earlier observations, so that forecasts go survey by survey."""
+
+    def columns_from(self, home: str) -> list[str]:
+        """What a forecast reads from "sites", "climate", "events" or "observations", as a variable or as a group."""
+        names = [name for design in self.designs for name, place in design.homes.items() if place == home]
+        for term in (each.term for each in self.terms if each.design in self.designs):
+            if term.group not in (None, "plot", "year"):
+                names += [str(term.group)] * (home == ("sites" if term.group in self._site_columns else "observations"))
+        return list(dict.fromkeys(names))
 
     @cached_property
-    def eta(self) -> NDArray[np.floating]:
-        """(draw, stick, cell)"""
-        return self._array("eta", "stick", "cell")
+    def _site_columns(self) -> set[str]:
+        return set(self.study.sites)
 
-    @cached_property
-    def own_start(self) -> NDArray[np.floating]:
-        """The sum (draw, stick, site) of the independent and ICAR effects on the start."""
-        terms = self._terms("site", "start") + self._terms("icar", "start")
-        return reduce(np.add, (self._array(term.name, "stick", "site") for term in terms))
+    def at_sites(self, start: Ints, years: Ints, forcings: Sequence[Forcing], **more: Any) -> Targets:
+        """The fitted sites in ``years`` (time, plot) after a visit in ``start`` (plot), with the states seen before."""
+        index = self.study.index
+        visits = np.bincount(index.visit_plot, index.visit_year < years[0][index.visit_plot])
+        return Targets(self.geometry.plots, index.site_plot, start, years, forcings, self._history(visits), **more)
 
-    @cached_property
-    def subplot_noise(self) -> SubplotNoise:
-        return SubplotNoise(self.study.index)
+    def asked(self, at: Targets) -> list[Continuation]:
+        """The terms that differ at the targets from the fitted eta of `remainder`."""
+        if at.cells is not None:
+            return [t for t in self.terms if not at.knows(t.unit) or (t.design is not None and t.design.uses_states)]
+        return [term for term in self.terms if not at.fitted or term.term.part != "start"]
 
-    def linear(self, part: Part) -> list[Linear]:
-        return [
-            Linear(
-                self.study.design("start" if part == "start" else "change", str(term.formula)),
-                self._array(term.name, "stick", f"{term.name}_column").astype(float),
-                self._array(f"{term.name}_damping", "plot").astype(float) if term.damped else None,
-            )
-            for term in self._terms("linear", part)
-        ]
+    def remainder(self, at: Targets, draws: Ints | slice, sites: Ints) -> Array:
+        """(draw, stick, time or 1, site): the fitted eta that the `asked` terms add to."""
+        if not at.fitted:
+            return np.zeros((1, 1, 1, 1), np.float32)
+        index, terms = self.study.index, self.asked(at)
+        if at.cells is None:
+            cells = cell_of(index, visit_before(index, at.start)[at.plot[sites]], sites)[None]
+            terms = [term for term in terms if term.term.part == "visit"]
+        else:
+            cells = at.cells[:, sites]
+        eta = self.eta[draws][..., cells.ravel()] - sum(term.fitted(draws, cells.ravel()) for term in terms)
+        return eta.reshape(*eta.shape[:2], *cells.shape)
 
-    def spatial(self, part: Part) -> list[SpatialField]:
-        return [
-            SpatialField(
-                PlotCorrelation(self.geometry, term.kernel or "exponential"),
-                *spans(self.study.index, part),
-                self._array(term.name, "stick", "plot" if part == "start" else "interval"),
-                self._by_stick(f"{term.name}_sd"),
-                self._by_stick(f"{term.name}_range"),
-            )
-            for term in self._terms("spatial", part)
-        ]
+    def _history(self, visits: Ints) -> History:
+        """After each plot's first so many ``visits``."""
+        designs = [design for design in self.designs if design.part == "visit"]
+        wanted, histories = visits[self.study.index.site_plot], self.study.past.histories(designs)
+        history = next(histories)
+        for rank, later in zip(range(int(visits.max()) if self.has_memory else 0), histories, strict=False):
+            pick = partial(np.where, wanted > rank)
+            arrays = {
+                name: pick(getattr(later, name), getattr(history, name)) for name in ("previous", "year", "visits")
+            }
+            shares = {word: pick(later.shares[word], values) for word, values in history.shares.items()}
+            history = replace(later, shares=shares, **arrays)
+        return history
 
-    def icar_walks(self) -> list[Walk]:
-        terms = self._terms("icar", "change")
-        return [Walk(self._array(term.name, "stick", "step"), self._by_stick(f"{term.name}_sd")) for term in terms]
 
-    def local_walks(self) -> list[Walk]:
-        return [
-            Walk(
-                self._array(term.name, "stick", "interval"),
-                self._array(f"{term.name}_cov", "stick", "other_stick").astype(float),
-            )
-            for term in self._terms("local", "change")
-        ]
-
-    def variance(self, kind: Kind, part: Part) -> Floats:
-        """The sum of sd² (draw, stick) over the terms of one kind and part."""
-        variances = (self._by_stick(f"{term.name}_sd") ** 2 for term in self._terms(kind, part))
-        return sum(variances, np.zeros((self.n_draws, self.n_sticks)))
-
-    def local_covariance(self) -> Floats:
-        """The covariance (draw, stick, stick) of one year's local drift."""
-        return sum((walk.spread for walk in self.local_walks()), np.zeros((self.n_draws, *[self.n_sticks] * 2)))
-
-    def _terms(self, kind: Kind, part: Part) -> list[Term]:
-        return [term for term in self._fit.terms if (term.kind, term.part) == (kind, part)]
-
-    def _array(self, name: str, *dims: str) -> NDArray[Any]:
-        return self._fit.latent[name].transpose("sample", *dims).to_numpy()[self._kept]
-
-    def _by_stick(self, name: str) -> Floats:
-        return self._array(name, "stick").astype(float)
+def is_portable(term: Term) -> bool:
+    """Whether the fit knows the term by itself, rather than only as a part of eta."""
+    return term.kind in CONTINUATIONS and term.part != "eta" and (term.kind != "linear" or term.formula is not None)
 
 
 def require_portable(terms: Iterable[Term], limitation: str | None, *, new_places: bool = False) -> None:
@@ -145,13 +119,27 @@ def require_portable(terms: Iterable[Term], limitation: str | None, *, new_place
 def _obstacle(term: Term, new_places: bool) -> str | None:
     if term.part == "start" and not new_places:
         return None
-    if term.kind == "other" or term.part == "eta":
+    if not is_portable(term):
         return (
-            "the fit knows its value only at the visits. Write it with design_matrix(), plot_effect(), "
-            "subplot_effect() or local_effect() and fit again."
+            "the fit knows its value only at the visits. Write it with design_matrix(name, study.design(part, "
+            "formula)), group_effect(), plot_effect(), subplot_effect() or local_effect(), and fit again."
         )
-    if term.kind == "linear" and term.formula is None:
-        return "its matrix comes from no formula. Use design_matrix(name, study.design(part, formula)) and fit again."
     if term.damped and new_places:
         return "its damping is known only for the fitted plots. Predict at those, or fit a model without damping."
     return None
+
+
+def _with_tiling(fit: Fit, term: Term) -> Term:
+    """A fit of format 1 does not record whether a field was tiled, but its model's name or fingerprint may tell."""
+    if term.kernel is None or term.tiled is not None:
+        return term
+    from lattraj.fitting.identity import is_model_of
+    from lattraj.model import build_model, model_names
+
+    name, index = str(fit.tree.attrs.get("model", "")), fit.study.index
+    tiled = index.n_plots > 600 or (term.part == "change" and len(index.interval_plot) > 8000)
+    if name in ("default, tiled", "default, exact"):
+        tiled = name.endswith("tiled")
+    elif not tiled and name not in model_names():
+        tiled = is_model_of(fit, partial(build_model, plot_method="tiled"))
+    return replace(term, tiled=tiled)

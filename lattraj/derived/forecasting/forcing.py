@@ -1,57 +1,18 @@
-"""What the drift reads in other years: the sites' covariates, the climate and the events."""
+"""What the formulas read in other years: the climate, the events and the visits' own columns."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from lattraj.derived.forecasting.effects import Linear
+from lattraj.derived.forecasting.effects import Effects
 from lattraj.derived.forecasting.yearly_tables import Source, fill_years, read_yearly, to_grid, to_table, years_spanning
 from lattraj.errors import InputError
-from lattraj.study import Design, Study
+from lattraj.model.continuation.timeline import first_years, last_years
+from lattraj.study import Study
 from lattraj.study.index import Ints
-from lattraj.study.messages import listing
+from lattraj.study.messages import count, listing
 from lattraj.study.reading.values import NO_EVENT
-
-
-@dataclass(frozen=True, eq=False)
-class Drift:
-    """A linear term's summed design ``rows`` (..., row, column). Sites that are alike share a row."""
-
-    linear: Linear
-    rows: NDArray[np.floating]
-    row: Ints
-    """(site)"""
-    plot: Ints
-    """(row)"""
-
-
-@dataclass(frozen=True, eq=False)
-class Forcing:
-    """``sites`` has a ``plot`` column, which ``plot`` numbers. Without a table of its own, the study's is read."""
-
-    sites: pd.DataFrame
-    plot: Ints
-    climate: pd.DataFrame | None = None
-    events: pd.DataFrame | None = None
-
-    def drift(self, linear: Linear, start: Ints, end: Ints) -> Drift:
-        """The rows summed from ``start`` to ``end`` (..., site), with a minus sign where that leads back in time."""
-        alike = self.sites[variables_from([linear.design], "sites")].reset_index(drop=True)
-        keys = [self.plot, start.reshape(-1, len(self.plot))[0], *(alike[name] for name in alike)]
-        row = alike.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
-        site = np.unique(row, return_index=True)[1]
-        start, end = start[..., site], end[..., site]
-        tables = {"covariates": self.sites, "climate": self.climate, "events": self.events}
-        rows = linear.design.over(site, np.minimum(start, end), np.maximum(start, end), **tables)
-        return Drift(linear, rows.reshape(*start.shape, -1) * np.sign(end - start)[..., None], row, self.plot[site])
-
-
-def variables_from(designs: Iterable[Design], home: str) -> list[str]:
-    """The variables that the designs read from "sites", "climate" or "events"."""
-    return list(dict.fromkeys(name for design in designs for name, place in design.homes.items() if place == home))
 
 
 def completed_climate(
@@ -71,21 +32,59 @@ def completed_climate(
     return to_table(grids, plots, years)
 
 
-def climate_gap_note(study: Study, designs: Sequence[Design], start: Ints, end: Ints) -> list[str]:
+def climate_gap_note(effects: Effects, start: Ints, end: Ints) -> list[str]:
     """A note if the study's climate does not reach from ``start`` to ``end`` (plot)."""
-    if not (names := variables_from(designs, "climate")):
-        return []
-    site = study.index.site_bounds[:-1]
-    try:
-        for design in designs:
-            design.over(site, np.minimum(start, end), np.maximum(start, end))
-    except InputError:
-        return [
-            f"The study's climate ({listing(names)}) lacks years that this needs. They are filled in from the years "
-            "on either side, and the first and last values are held beyond them. Give a climate table (--climate) "
-            "or use `lattraj project` for another climate."
-        ]
-    return []
+    study, plots = effects.study, list(effects.study.plots["plot"])
+    own, years, lacking = study.climate, np.arange(end.min(), end.max() + 1), []
+    for design in effects.designs:
+        names = [name for name, home in design.homes.items() if home == "climate"]
+        if design.part == "visit" and own is not None:
+            grids = {name: to_grid(own, name, plots, years)[np.arange(len(end)), end - years[0]] for name in names}
+            lacking += [name for name, values in grids.items() if pd.isna(values).any()]
+        elif design.part == "change" and names:
+            try:
+                design.over(study.index.site_bounds[:-1], np.minimum(start, end), np.maximum(start, end))
+            except InputError:
+                lacking += names
+    return [
+        f"The study's climate ({listing(dict.fromkeys(lacking))}) lacks years that this needs. They are filled in from "
+        "the years on either side, and the first and last values are held beyond them. Give a climate table "
+        "(--climate) or use `lattraj project` for another climate."
+    ] * bool(lacking)
+
+
+def visit_columns(effects: Effects, study: Study) -> pd.DataFrame | None:
+    """The columns of a study's observations that a forecast reads, without the states."""
+    table, names = study.observations, effects.columns_from("observations")
+    own = [name if name in table else name.removeprefix("visit_") for name in names]
+    return table.filter(["plot", "subplot", "year", *own]) if own else None
+
+
+def visit_columns_note(effects: Effects) -> list[str]:
+    names = effects.columns_from("observations")
+    return [f"Between and after the visits, each site keeps the {listing(names)} of its latest visit."] * bool(names)
+
+
+def events_beyond(effects: Effects, source: Source | None, *, scenario: bool) -> tuple[pd.DataFrame | None, list[str]]:
+    """The study's events, with the user's in their place outside each plot's visits.
+
+    A ``scenario`` has only the user's after the last visit, and only the study's before it.
+    """
+    study, own, names = effects.study, effects.study.events, effects.study.plots["plot"]
+    if source is not None and not effects.columns_from("events"):
+        raise InputError("The table of events would have no effect, because the fitted model uses no events.")
+    first, last = (pd.Series(ends(study.index), names) for ends in (first_years, last_years))
+    if scenario and own is not None:
+        own = own[own["year"] <= own["plot"].map(last)]
+    if (given := read_events(study, source, names)) is None:
+        return own, []
+    beyond = given["year"] > given["plot"].map(last)
+    if not scenario:
+        beyond |= given["year"] < given["plot"].map(first)
+    note = (
+        f"Left out {count(int((~beyond).sum()), 'row')} of events: up to a plot's last visit the observed ones count."
+    )
+    return pd.concat([given[beyond], own]).drop_duplicates(["plot", "year"]), [note] * (not beyond.all())
 
 
 def read_events(study: Study, source: Source | None, plots: Iterable[str]) -> pd.DataFrame | None:

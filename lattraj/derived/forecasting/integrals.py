@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import ndtr, ndtri
 
+from lattraj.model.continuation.interface import Normal
 from lattraj.model.sticks import from_breaks
 
 Floats = NDArray[np.float64]
@@ -61,36 +62,18 @@ def expected_probabilities(mean: Floats, variance: Floats, shifts: Shifts | None
     return from_breaks(breaks, holds, axis=1)
 
 
-def correlated_probabilities(
-    mean: Floats, variance: Floats, covariance: Floats, years: Floats, shifts: Shifts | None = None
-) -> Floats:
-    """The same with further noise N(0, years · covariance), for years (place) and covariance (draw, stick, stick).
-
-    The largest multiple of the diagonal that leaves a covariance behind joins the independent noise. The rest is
-    averaged over fixed quasi-random points, the same for every place.
-    """
-    n_draws, n_sticks, _ = mean.shape
-    diagonal = np.einsum("dkk->dk", covariance)
-    if not (covariance * (1 - np.eye(n_sticks))).any():
-        return expected_probabilities(mean, variance + diagonal[..., None] * years, shifts)
+def mean_probabilities(eta: Normal, shifts: Shifts | None = None) -> Floats:
+    """The same where factors tie the sticks together: they are averaged over fixed quasi-random points."""
+    if not eta.factors:
+        return expected_probabilities(eta.mean, eta.variance, shifts)
     from scipy.stats import qmc
 
-    sd = np.sqrt(np.maximum(diagonal, np.finfo(float).tiny))
-    values, vectors = np.linalg.eigh(covariance / sd[:, :, None] / sd[:, None, :])
-    values = np.maximum(values, 0)
-    variance = variance + (values[:, :1] * diagonal)[..., None] * years
-    root = sd[:, :, None] * vectors * np.sqrt(values - values[:, :1])[:, None, :]
+    n_draws, n_sticks, n_places = eta.mean.shape
     pairs = max(2, _POINTS // 2 // n_draws)
-    points = ndtri(qmc.Halton(n_sticks, rng=0).random(n_draws * pairs)).reshape(n_draws, pairs, n_sticks)
-    total = np.zeros((n_draws, n_sticks + 1, mean.shape[2]))
-    for point in points.swapaxes(0, 1):
-        noise = (root @ point[..., None]) * np.sqrt(years)
-        for centre in (mean + noise, mean - noise):
-            total += expected_probabilities(centre, variance, shifts)
+    points = ndtri(qmc.Halton(n_sticks * len(eta.factors), rng=0).random(n_draws * pairs))
+    total = np.zeros((n_draws, n_sticks + 1, n_places))
+    for point in points.reshape(n_draws, pairs, -1, n_sticks, 1).transpose(1, 2, 0, 3, 4):
+        noise = sum(scale * (root @ z) for (root, scale), z in zip(eta.factors, point, strict=True))
+        for centre in (eta.mean + noise, eta.mean - noise):
+            total += expected_probabilities(centre, eta.variance, shifts)
     return total / (2 * pairs)
-
-
-def covariance_root(covariance: Floats) -> Floats:
-    """L with L L' = covariance (..., stick, stick), also where that is singular."""
-    values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]

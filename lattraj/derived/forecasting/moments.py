@@ -1,92 +1,36 @@
-"""The distribution of eta in one year, which is Gaussian given a posterior draw."""
+"""The distribution of eta in one year, which is Gaussian given a posterior draw and the earlier states."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lattraj.derived.forecasting.effects import Effects
-from lattraj.derived.forecasting.forcing import Forcing
-from lattraj.derived.forecasting.integrals import Shifts, correlated_probabilities, covariance_root
-from lattraj.model.continuation.timeline import cell_of, interval_holding, step_of, visit_before
-from lattraj.model.sticks import state_probabilities
+from lattraj.model.continuation.interface import Normal
+from lattraj.model.continuation.targets import Targets
+from lattraj.model.sticks import force, state_probabilities
 from lattraj.study.index import Ints
 
-Floats = NDArray[np.float64]
-
 CHUNK_VALUES = 2_000_000
-"""The most values (draw, stick, place) to hold at once."""
+"""The most values (draw, stick, site) to hold at once."""
 
 
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """eta[draw, :, place] ~ N(mean, diag(variance) + years · covariance)."""
-
-    mean: Floats
-    """(draw, stick, place)"""
-    variance: Floats
-    """(draw, stick, place)"""
-    covariance: Floats
-    """(draw, stick, stick): one year of local drift."""
-    years: Floats
-    """(place)"""
-
-    def probabilities(self, shifts: Shifts | None = None) -> Floats:
-        """State probabilities (draw, state, place), with the noise integrated out."""
-        return correlated_probabilities(self.mean, self.variance, self.covariance, self.years, shifts)
-
-    def band(self, prob: float, rng: np.random.Generator) -> Floats:
-        """The central interval (2, place, state) of the probabilities, over the draws and the noise."""
-        eta = self.mean + np.sqrt(self.variance) * rng.standard_normal(self.mean.shape)
-        if self.covariance.any():
-            eta += covariance_root(self.covariance) @ rng.standard_normal(self.mean.shape) * np.sqrt(self.years)
-        return np.quantile(state_probabilities(eta.swapaxes(1, 2)), [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-
-
-def site_moments(
-    effects: Effects, year: Ints, forcings: Sequence[Forcing], wanted: Ints
-) -> Iterator[tuple[Ints, Moments]]:
-    """eta in ``year`` (plot) for chunks of the ``wanted`` sites. The draws take the forcings in turn.
-
-    eta moves on from the plot's latest visit, or back from its first. Independent noise t years into an interval of
-    T years has t / T of the interval's fitted sum as its mean, and t (T - t) / T years of variance.
-    """
-    index = effects.study.index
-    visit = visit_before(index, year)
-    anchor = index.visit_year[visit]
-    elapsed, interval = np.abs(year - anchor), interval_holding(index, year)
-    inside = interval >= 0
-    share = np.zeros(index.n_plots)
-    share[inside] = elapsed[inside] / index.interval_years[interval[inside]]
-    years = elapsed * (1 - share)
-
-    shape = (effects.n_draws, effects.n_sticks, index.n_plots)
-    plot_mean, plot_variance = np.zeros(shape), np.zeros(shape)
-    for field in effects.spatial("change"):
-        mean, variance = field.moments(effects.geometry.plots, np.minimum(anchor, year), np.maximum(anchor, year))
-        plot_mean += np.sign(year - anchor) * mean
-        plot_variance += variance
-    for walk in effects.local_walks():
-        plot_mean[..., inside] += share[inside] * walk.values[..., interval[inside]]
-    spans = anchor[index.site_plot], year[index.site_plot]
-    drifts = [[forcing.drift(linear, *spans) for linear in effects.linear("change")] for forcing in forcings]
-    icar_walks, covariance = effects.icar_walks(), effects.local_covariance()
-
+def site_moments(effects: Effects, at: Targets, wanted: Ints) -> Iterator[tuple[Ints, Normal]]:
+    """eta in the targets' one year, for chunks of the ``wanted`` sites."""
     for sites in chunks(wanted, effects.n_draws * effects.n_sticks):
-        plot = index.site_plot[sites]
-        mean = effects.eta[..., cell_of(index, visit[plot], sites)] + plot_mean[..., plot]
-        variance = plot_variance[..., plot]
-        for turn, terms in enumerate(drifts):
-            draws = slice(turn, None, len(drifts))
-            for drift in terms:
-                mean[draws] += drift.linear.apply(drift.rows[drift.row[sites]], plot, draws)
-        for walk in icar_walks:
-            within = inside[plot]
-            step = step_of(index, interval[plot[within]], sites[within])
-            mean[..., within] += share[plot[within]] * walk.values[..., step]
-            variance += walk.spread[..., None] ** 2 * (years[plot] * effects.subplot_noise.variance[sites])
-        yield sites, Moments(mean, variance, covariance, years[plot])
+        zeros = np.zeros((effects.n_draws, effects.n_sticks, len(sites)))
+        eta = Normal(zeros + effects.remainder(at, slice(None), sites)[:, :, 0], zeros)
+        eta = sum((term.moments(at, sites) for term in effects.asked(at)), eta)
+        yield sites, replace(eta, mean=force(eta.mean, effects.study.forced_sticks[at.history.previous[sites]].T))
+
+
+def draw_probabilities(eta: Normal, rng: np.random.Generator) -> NDArray[np.float64]:
+    """The probabilities (draw, site, state) at one draw of the noise for each posterior draw."""
+    drawn = eta.mean + np.sqrt(eta.variance) * rng.standard_normal(eta.mean.shape)
+    for root, scale in eta.factors:
+        drawn += scale * (root @ rng.standard_normal(drawn.shape))
+    return state_probabilities(drawn.swapaxes(1, 2))
 
 
 def chunks(places: Ints, values_each: int) -> list[Ints]:

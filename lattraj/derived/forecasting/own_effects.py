@@ -12,7 +12,7 @@ from scipy.special import log_expit, ndtr, ndtri
 
 from lattraj.derived.forecasting.effects import Effects
 from lattraj.derived.forecasting.integrals import Shifts
-from lattraj.model.continuation.timeline import cell_of
+from lattraj.model.continuation.subplot_noise import SubplotNoise
 from lattraj.model.sticks import signs
 from lattraj.study.index import Ints
 
@@ -26,11 +26,13 @@ def own_shifts(effects: Effects, sites: Ints, rng: np.random.Generator) -> Shift
 
     They leave the posterior of one site at a time unchanged, and are not a joint draw.
     """
-    independent = effects.variance("site", "start")
+    priors = {term: prior for term in effects.terms if (prior := term.site_prior()) is not None}
+    zeros, index = np.zeros((effects.n_draws, effects.n_sticks)), effects.study.index
+    independent, icar = (sum((prior[n] for prior in priors.values()), zeros) for n in range(2))
     if not (independent > 0).all():
         return None
-    variances = independent, effects.variance("icar", "start")
-    centre, variance = effects.subplot_noise.full_conditionals(effects.own_start, *variances, sites)
+    values = np.sum([term.fitted(slice(None), index.site_first_cell) for term in priors], axis=0)
+    centre, variance = SubplotNoise(index).full_conditionals(values, independent, icar, sites)
     sd = np.sqrt(variance)
     lower, upper = ((bound - centre) / sd for bound in _slice_bounds(effects, sites, rng))
     # The normal distribution function is precise only in its lower tail, so mirror intervals above the centre.
@@ -47,14 +49,13 @@ def own_shifts(effects: Effects, sites: Ints, rng: np.random.Generator) -> Shift
 
 def _slice_bounds(effects: Effects, sites: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """The shifts (draw, stick, site) within which each visit's likelihood stays above a uniform share of its value."""
-    index, sticks = effects.study.index, np.arange(effects.n_sticks)[:, None]
-    plot = index.site_plot[sites]
-    visits = np.diff(index.visit_bounds)[plot]
+    study, index, sticks = effects.study, effects.study.index, np.arange(effects.n_sticks)[:, None]
+    visits = index.site_visits[sites]
     lower, upper = (np.full((effects.n_draws, effects.n_sticks, len(sites)), end) for end in (-np.inf, np.inf))
     for rank in range(visits.max()):
-        cell = cell_of(index, index.visit_bounds[plot] + np.minimum(rank, visits - 1), sites)
-        state = np.where(rank < visits, effects.study.cell_state[cell], -1)
-        sign = signs(state, sticks)
+        cell = index.rank_cell[rank, sites]
+        state = np.where(rank < visits, study.cell_state[cell], -1)
+        sign = signs(state, sticks) * (study.forced_sticks[study.cell_previous[cell]].T == 0)
         logit = sign * effects.eta[..., cell]
         level = log_expit(logit) - rng.standard_exponential(logit.shape)
         slack = logit - level + np.log(-np.expm1(level))

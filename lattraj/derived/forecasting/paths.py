@@ -1,110 +1,139 @@
-"""Joint draws of eta at every fitted site in the years after a visit."""
+"""Joint draws of eta and of the states, time after time. With memory, each path feeds its own states back."""
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.derived.forecasting.effects import Effects, Walk
-from lattraj.derived.forecasting.forcing import Drift
-from lattraj.derived.forecasting.integrals import covariance_root
-from lattraj.model.continuation.timeline import interval_holding, last_years, step_of
+from lattraj.derived.forecasting.effects import Effects
+from lattraj.derived.forecasting.yearly_tables import whole_number
+from lattraj.errors import LattrajWarning
+from lattraj.model.continuation.targets import Batch, Targets
+from lattraj.model.sticks import force, from_breaks
+from lattraj.study import Study, limits
 from lattraj.study.index import Ints
 
 Singles = NDArray[np.float32]
 
-_SITE_VALUES = 400_000
-_FIELD_VALUES = 60_000_000
-"""The most values in a batch's eta, which should stay in the cache, and in its yearly spatial fields."""
+DRAWN = -2
+"""Beside the states and -1 for no observation: the path's own draw is observed."""
+
+_SITE_VALUES, _MEMORY_VALUES, _FIELD_VALUES = 400_000, 3_000_000, 20_000_000
+"""The most values in a batch's eta, which should stay in the cache, or with memory have many paths to stratify; and in
+its yearly spatial fields."""
+_FAR_STEP = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A batch of paths at one time."""
+
+    paths: Ints
+    time: int
+    eta: Singles
+    """(path, stick, site), with impossible transitions ruled out."""
+    probability: Singles
+    """(path, state, site)"""
+    state: NDArray[np.int8]
+    """(path, site): drawn from the probabilities."""
 
 
 def draw_paths(
     effects: Effects,
-    visit: Ints,
-    times: Ints,
-    drifts: Sequence[Drift],
+    at: Targets,
     draws: Ints,
-    member: Ints,
     rng: np.random.Generator,
-) -> Iterator[tuple[Ints, int, Singles]]:
-    """Yield (paths, position in ``times``, eta (path, stick, site)), batch by batch and in the order of time.
+    *,
+    member: Ints | None = None,
+    observed: Ints | None = None,
+) -> Iterator[Step]:
+    """The steps of the paths, batch by batch and in the order of time.
 
-    Plot i starts from its fitted eta at ``visit[i]``, and ``times`` counts the years since, from 0. Path p takes the
-    posterior draw ``draws[p]`` and the forcing ``member[p]``. The rows of each drift are (member, time, ...), summed
-    from the start. The noise is conditioned on its fitted sums, and its random numbers do not depend on the drift.
+    Path p takes the posterior draw ``draws[p]`` and the forcing ``member[p]``; by default the forcings take turns.
+    ``observed`` (time, site) is what the sites remember of each time: by default `DRAWN`, but for a repeated year.
+    The random numbers do not depend on the forcing.
     """
-    index, fields = effects.study.index, effects.spatial("change")
-    start = index.visit_year[visit]
-    first_cells = np.flatnonzero(np.isin(index.cell_visit, visit))
-    observed = int((last_years(index) - start).max())
-    steps = np.union1d(np.arange(1, min(observed, times[-1]) + 1), times[1:])
-    intervals = [interval_holding(index, start + step) for step in steps]
-
-    last_year = int(start.max() + times[-1])
-    n_years = max(last_year, int(index.visit_year.max())) - int(index.visit_year.min())
-    size = min(_SITE_VALUES // len(index.site_plot), _FIELD_VALUES // (index.n_plots * n_years * max(len(fields), 1)))
-    size = max(size // effects.n_sticks, 1)
-    # Paths with like ranges go together, so that a batch needs few factors.
-    order = np.argsort(fields[0].ranges[draws, 0], kind="stable") if fields else np.arange(len(draws))
-    for paths in np.split(order, np.arange(size, len(order), size)):
-        batch = draws[paths]
-        first = effects.eta[batch][..., first_cells].astype(np.float32)
-        yield paths, 0, first
-        sums = [(field.yearly(batch, last_year, rng), start - field.start.min()) for field in fields]
-        bridges = [_Bridge(effects, walk, batch, icar=True) for walk in effects.icar_walks()]
-        bridges += [_Bridge(effects, walk, batch, icar=False) for walk in effects.local_walks()]
-        for step, years, interval in zip(steps, np.diff(steps, prepend=0), intervals, strict=True):
-            for bridge in bridges:
-                bridge.advance(start + step, int(years), interval, rng)
-            time = int(np.searchsorted(times, step))
-            if times[time] != step:
-                continue
-            by_plot = np.zeros((len(batch), effects.n_sticks, index.n_plots), dtype=np.float32)
-            eta, plots = first.copy(), np.arange(index.n_plots)
-            for total, position in sums:
-                by_plot += total[:, :, plots, position + step] - total[:, :, plots, position]
-            for bridge in bridges:
-                if bridge.icar:
-                    eta += bridge.total
-                else:
-                    by_plot += bridge.total
-            eta += np.repeat(by_plot, index.plot_size, axis=2)
-            for drift in drifts:
-                for one in np.unique(member[paths]):
-                    among = member[paths] == one
-                    eta[among] += drift.linear.apply(drift.rows[one, time], drift.plot, batch[among])[..., drift.row]
-            yield paths, time, eta
+    terms, forced = effects.asked(at), effects.study.forced_sticks
+    member = np.arange(len(draws)) % len(at.forcings) if member is None else member
+    observed = np.where(surveyed(at)[:, at.plot], DRAWN, -1) if observed is None else observed
+    stratified = not at.fitted or (effects.has_memory and at.cells is None)
+    order = next((np.argsort(t.order[draws], kind="stable") for t in terms if t.order is not None), None)
+    size = _batch_size(effects, at, stratified) if at.fitted else len(draws)
+    for paths in np.array_split(np.arange(len(draws)) if order is None else order, -(-len(draws) // size)):
+        batch, shape = Batch(draws[paths], member[paths], at.history), (len(paths), effects.n_sticks, len(at.plot))
+        chance, *noises = rng.spawn(1 + len(terms))
+        remainder = effects.remainder(at, batch.draws, np.arange(len(at.plot)))
+        values = [term.paths(at, batch, noise) for term, noise in zip(terms, noises, strict=True)]
+        for time, year in enumerate(at.years):
+            eta = np.broadcast_to(remainder[:, :, time % remainder.shape[2]], shape).astype(np.float32)
+            for term in values:
+                eta += next(term)
+            if forced.any():
+                eta = force(eta, forced[batch.history.previous].swapaxes(-1, -2))
+            with np.errstate(over="ignore"):
+                breaks, holds = 1 / (1 + np.exp(-eta)), 1 / (1 + np.exp(eta))
+            uniform = at.uniforms(chance, *shape[::2]) if stratified else chance.random(shape[::2], np.float32)
+            state, beyond = np.zeros(shape[::2], np.int8), np.float32(1)
+            for stick in range(effects.n_sticks):
+                state += uniform < (beyond := beyond * holds[:, stick])
+            yield Step(paths, time, eta, from_breaks(breaks, holds, axis=1), state)
+            if effects.has_memory:
+                seen = np.where(observed[time] == DRAWN, state, observed[time].astype(np.int8))
+                batch.history = batch.history.advance(seen, year[at.plot])
 
 
-class _Bridge:
-    """A random walk of each site or plot that is tied to its fitted sum over every interval.
+def spread_draws(effects: Effects, paths: int) -> Ints:
+    """A posterior draw for each path, evenly spaced; a draw serves again if there are too few."""
+    return np.arange(paths) * effects.n_draws // paths
 
-    With n years of an interval left and r of its sum to go, the next year brings r / n + sqrt(1 - 1 / n) z, where z
-    is a free year's noise. Past the last visit it brings z.
-    """
 
-    def __init__(self, effects: Effects, walk: Walk, batch: Ints, *, icar: bool) -> None:
-        self.icar, self._effects, self._values = icar, effects, walk.values[batch]
-        index = effects.study.index
-        self._plot = index.site_plot if icar else np.arange(index.n_plots)
-        self._spread = (walk.spread[batch][..., None] if icar else covariance_root(walk.spread[batch])).astype("f4")
-        self.total = np.zeros((len(batch), effects.n_sticks, len(self._plot)), dtype=np.float32)
-        self._left = np.zeros_like(self.total)
+def surveyed(at: Targets) -> NDArray[np.bool_]:
+    """(time, plot): the first time, and those that do not repeat a year."""
+    return np.diff(at.years, axis=0, prepend=at.years[:1] - 1) > 0
 
-    def advance(self, year: Ints, years: int, interval: Ints, rng: np.random.Generator) -> None:
-        """Move on to ``year`` (plot), which lies in ``interval`` (plot) or past the last visit (-1)."""
-        index = self._effects.study.index
-        spread = self._spread * np.float32(years**0.5)
-        if self.icar:
-            change = spread * self._effects.subplot_noise.draw(self.total.shape[:2], rng)
-        else:
-            change = spread @ rng.standard_normal(self.total.shape, dtype=np.float32)
-        if (interval >= 0).any():
-            year, interval = year[self._plot], interval[self._plot]
-            entering = np.flatnonzero((interval >= 0) & (year == index.interval_start[interval] + 1))
-            value = step_of(index, interval[entering], entering) if self.icar else interval[entering]
-            self._left[..., entering] = self._values[..., value]
-            share = np.where(interval >= 0, 1 / np.maximum(index.interval_end[interval] - year + 1, 1), 0).astype("f4")
-            change = share * self._left + np.sqrt(1 - share) * change
-            self._left -= change
-        self.total += change
+
+def survey_years(start: Ints, end: Ints, step: int) -> Ints:
+    """(time, plot): surveys spread evenly after ``start`` up to ``end`` (plot), about ``step`` years apart."""
+    count = np.maximum(np.floor((end - start) / step + 0.5), 1).astype(np.int64)
+    return start + np.minimum(np.arange(1, count.max() + 1)[:, None], count) * (end - start) // count
+
+
+def checked_step(effects: Effects, step: int | None) -> int:
+    """The years between simulated surveys: by default the median gap between visits, and 0 without memory."""
+    gaps = effects.study.index.interval_years
+    if step is None:
+        return effects.has_memory * (int(np.median(gaps) + 0.5) if len(gaps) else 1)
+    step = whole_number("step", step, 1, limits.YEAR_SPAN)
+    if not effects.has_memory:
+        warnings.warn("The step has no effect, because the model has no memory.", LattrajWarning, stacklevel=3)
+    return effects.has_memory * step
+
+
+def step_notes(study: Study, steps: Ints) -> list[str]:
+    """A warning if the years between simulated surveys lie far from those between the fitted ones."""
+    steps, gaps = steps[steps > 0], study.index.interval_years
+    if not len(steps):
+        return []
+    if not len(gaps):
+        return ["No plot was visited twice, so what the model remembers from one survey to the next is its prior."]
+    low, high = np.quantile(gaps, [0.025, 0.975], method="nearest")
+    if not (far := (steps * _FAR_STEP < low) | (steps > _FAR_STEP * high)).any():
+        return []
+    return [
+        f"{far.mean():.0%} of the steps take {_span(steps[far].min(), steps[far].max())}, far from the fitted gaps of "
+        f"{_span(low, high)}. Memory is tied to the gap between surveys, so the amount of change may be far off. "
+        "Choose the year and --step to fit those gaps."
+    ]
+
+
+def _span(low: int, high: int) -> str:
+    return f"{f'{low} to ' * int(low < high)}{high} year{'s' * int(high > 1)}"
+
+
+def _batch_size(effects: Effects, at: Targets, stratified: bool) -> int:
+    visits = effects.study.index.visit_year
+    n_years = int(max(at.years.max(), visits.max()) - visits.min()) + 1
+    size = (_MEMORY_VALUES if stratified else _SITE_VALUES) // len(at.plot)
+    return max(min(size, _FIELD_VALUES // (len(at.start) * n_years)) // effects.n_sticks, 1)

@@ -1,19 +1,14 @@
-"""eta at places that were never visited."""
+"""Places that were never visited, as targets of a forecast."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from lattraj.derived.forecasting.effects import Effects
-from lattraj.derived.forecasting.forcing import (
-    Forcing,
-    climate_gap_note,
-    completed_climate,
-    read_events,
-    variables_from,
-)
-from lattraj.derived.forecasting.moments import Moments, chunks
+from lattraj.derived.forecasting.forcing import climate_gap_note, completed_climate, read_events
+from lattraj.derived.forecasting.moments import chunks
 from lattraj.derived.forecasting.yearly_tables import (
     Source,
     fill_years,
@@ -24,8 +19,11 @@ from lattraj.derived.forecasting.yearly_tables import (
     years_spanning,
 )
 from lattraj.errors import InputError
+from lattraj.model.continuation.plot_correlation import split_plots
+from lattraj.model.continuation.targets import Forcing, Targets
 from lattraj.model.continuation.timeline import first_years
 from lattraj.study import limits
+from lattraj.study.formulas.history import History
 from lattraj.study.index import Ints
 from lattraj.study.messages import Notes, listing, quoted, suggestion
 from lattraj.study.reading import cleaning
@@ -34,61 +32,46 @@ from lattraj.study.reading.values import labels
 
 
 class NewPlaces:
-    """The distribution of eta in one year at a subplot of an unvisited plot.
+    """Subplots of unvisited plots, in one year.
 
     Its clock starts in its ``first_year``, by default the median year of the study's first visits. Spatial effects
     are kriged; its own effects are unknown, and its ICAR variance is the mean of the study's subplots.
     """
 
     def __init__(self, effects: Effects, year: int, climate: Source | None, events: Source | None) -> None:
-        self._study, self._geometry, self._year = effects.study, effects.geometry, year
-        self._linear = effects.linear("start"), effects.linear("change")
-        self._fields = effects.spatial("start"), effects.spatial("change")
-        subplot = effects.subplot_noise.variance.mean()
-        self._start_variance = effects.variance("site", "start") + subplot * effects.variance("icar", "start")
-        self._yearly_variance = subplot * effects.variance("icar", "change")
-        self._covariance = effects.local_covariance()
+        self._effects, self._study, self._year = effects, effects.study, year
         self._first_year = int(np.median(first_years(self._study.index)))
         self._climate, self._events = climate, events
         self._climate_by_plot = climate is not None and "plot" in read_source(climate, "the table of climate")
 
-        designs = [linear.design for part in self._linear for linear in part]
         self.coordinate_columns = tuple(cleaning.LON_LAT if self._study.geographic else cleaning.KILOMETRES)
-        self.variables = tuple(variables_from(designs, "sites"))
-        self._weather = variables_from(designs, "climate")
+        self._of_visits, self._weather = effects.columns_from("observations"), effects.columns_from("climate")
+        self.variables = (*effects.columns_from("sites"), *self._of_visits)
         self.notes = self._assumptions()
 
-    def moments(self, table: Table) -> Iterator[tuple[Ints, Moments]]:
-        """Chunks of the table's rows, each with its moments. A row's result depends on that row alone."""
+    def targets(self, table: Table, values_each: int) -> Iterator[tuple[Ints, Targets]]:
+        """Chunks of the table's rows, small enough to hold so many values for each, with no past."""
         named = "plot" in table or "place" in table
         if self._events is not None and not named:
             raise InputError(f"{table.source} needs a column 'plot', by which the events name the places.")
         frame, first = self._checked(table)
-        places = self._geometry.locate(frame[list(self.coordinate_columns)].to_numpy(float))
-        last = np.full(len(frame), self._year)
+        geometry, designs = self._effects.geometry, [d for d in self._effects.designs if d.part == "visit"]
+        places = geometry.locate(frame[list(self.coordinate_columns)].to_numpy(float))
         forcing = self._forcing(frame, places.nearest, first, named)
-        at_start = self._start_table(forcing, first)
-        starts = [(linear, linear.design.at(at_start)) for linear in self._linear[0]]
-        drifts = [forcing.drift(linear, first, last) for linear in self._linear[1]]
-
+        sites = self._start_table(forcing, first)
+        if self._of_visits:
+            sites = sites.assign(subplot=np.arange(len(sites)).astype(str))
         # Neighbours go together, so that a chunk needs few of the kriging neighbourhoods.
-        fields = [field for part in self._fields for field in part]
-        order = np.argsort(fields[-1].core[places.nearest], kind="stable") if fields else np.arange(len(frame))
-        for rows in chunks(order, self._start_variance.size):
-            years = np.abs(last - first)[rows].astype(float)
-            variance = self._start_variance[..., None] + self._yearly_variance[..., None] * years
-            mean = np.zeros_like(variance)
-            for linear, matrix in starts:
-                mean += linear.apply(matrix[rows], rows)
-            for drift in drifts:
-                mean += drift.linear.apply(drift.rows[drift.row[rows]], rows)
-            spans = (np.zeros_like(rows), np.ones_like(rows)), (first[rows], last[rows])
-            for part, (begin, end) in zip(self._fields, spans, strict=True):
-                for field in part:
-                    shift, spread = field.moments(places[rows], np.minimum(begin, end), np.maximum(begin, end))
-                    mean += np.sign(end - begin) * shift
-                    variance += spread
-            yield rows, Moments(mean, variance, self._covariance, years)
+        position = np.argsort(np.concatenate(split_plots(geometry.plots.points, 16)))
+        for rows in chunks(np.argsort(position[places.nearest], kind="stable"), values_each):
+            here = sites.iloc[rows].reset_index(drop=True)
+            visits = here[["plot", "subplot", "year", *self._of_visits]] if self._of_visits else None
+            years, history = (
+                np.full((1, len(rows)), self._year),
+                History.empty(len(rows), len(self._study.states), designs),
+            )
+            forcings = [replace(forcing, sites=here, observations=visits)]
+            yield rows, Targets(places[rows], np.arange(len(rows)), first[rows], years, forcings, history)
 
     def _checked(self, table: Table) -> tuple[pd.DataFrame, Ints]:
         for name in (*self.coordinate_columns, *self.variables):
@@ -132,11 +115,11 @@ class NewPlaces:
             used = list(plots[np.unique(nearest)])
             extra = None if given is None else given.frame
             climate = completed_climate(study, self._weather, used, extra, first, last)
-            return Forcing(frame.assign(plot=plots[nearest]), nearest, climate, events)
+            return Forcing(frame.assign(plot=plots[nearest]), climate, events)
 
         plot, names = pd.factorize(frame["plot"])
         if not self._weather:
-            return Forcing(frame, plot, None, events)
+            return Forcing(frame, None, events)
         tables = [table for table in (study.climate, None if given is None else given.frame) if table is not None]
         years, source = years_spanning(tables, first, last), nearest[np.unique(plot, return_index=True)[1]]
         grids = {}
@@ -145,7 +128,7 @@ class NewPlaces:
                 grids[name] = fill_years(to_grid(given.frame, name, list(names), years))
             else:
                 grids[name] = fill_years(to_grid(tables[0], name, list(plots), years))[source]
-        return Forcing(frame, plot, to_table(grids, list(names), years), events)
+        return Forcing(frame, to_table(grids, list(names), years), events)
 
     def _start_table(self, forcing: Forcing, first: Ints) -> pd.DataFrame:
         """The places with the climate of their first year, unless they have it as a column."""
@@ -157,13 +140,12 @@ class NewPlaces:
 
     def _assumptions(self) -> list[str]:
         study, notes = self._study, []
-        drifts = [linear.design for linear in self._linear[1]]
         if self._weather and self._climate is None and "plot" in study.climate:  # type: ignore[operator]
             notes.append(f"New places take the climate ({listing(self._weather)}) of their nearest plot.")
         spans = (np.full(study.index.n_plots, year) for year in (self._first_year, self._year))
         if self._climate is None:
-            notes += climate_gap_note(study, drifts, *spans)
-        if self._events is None and (names := variables_from(drifts, "events")):
+            notes += climate_gap_note(self._effects, *spans)
+        if self._events is None and (names := self._effects.columns_from("events")):
             notes.append(f"New places are taken to have had no events ({listing(names)}).")
         return notes
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,22 +11,30 @@ from numpy.typing import NDArray
 
 from lattraj.derived.forecasting.effects import Effects
 from lattraj.derived.forecasting.forcing import (
-    Forcing,
     climate_gap_note,
     completed_climate,
-    read_events,
-    variables_from,
+    events_beyond,
+    visit_columns,
+    visit_columns_note,
 )
-from lattraj.derived.forecasting.moments import Moments, site_moments
+from lattraj.derived.forecasting.integrals import mean_probabilities
+from lattraj.derived.forecasting.moments import draw_probabilities, site_moments
+from lattraj.derived.forecasting.paths import checked_step, draw_paths, spread_draws, step_notes, survey_years, surveyed
 from lattraj.derived.forecasting.places import NewPlaces, place_names
 from lattraj.derived.forecasting.yearly_tables import Source, check_mass, read_source, read_yearly, whole_number
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting import Fit
+from lattraj.model.continuation.targets import Forcing, Targets
 from lattraj.model.continuation.timeline import first_years, last_years, visit_before
 from lattraj.study import limits
 from lattraj.study.index import Ints
-from lattraj.study.messages import listing
+from lattraj.study.messages import count, listing
 from lattraj.study.reading.values import labels
+
+Floats = NDArray[np.float64]
+
+PATHS = 1000
+_BAND_VALUES = 50_000_000
 
 
 def predict(
@@ -35,6 +44,7 @@ def predict(
     at: Source | None = None,
     climate: Source | None = None,
     events: Source | None = None,
+    step: int | None = None,
     prob: float = 0.95,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -42,21 +52,34 @@ def predict(
 
     Parameters
     ----------
+    fit, year
+        The fitted model, and the calendar year.
     at
         A table or file of new places, with the study's coordinates and the covariates of its formulas. By default,
         the fitted subplots.
     climate, events
-        Tables or files by ``year`` and ``plot``. At fitted plots they add to the study's; at new places they are the
-        places' own.
+        Tables or files by ``year`` and ``plot``. At fitted plots they add to the study's, outside the visits; at new
+        places they are the places' own.
+    step
+        With memory, the years between simulated surveys: by default, the median gap between the visits.
+    prob, seed
+        The mass of the interval, and the seed of the interval and of any simulated surveys.
 
     Returns
     -------
-    ``probability`` (site, state), which is the mean of the stick-breaking probabilities over the posterior and the
-    noise, and their central interval ``lower`` to ``upper`` of mass `prob`. Only the interval depends on `seed`.
+    xarray.Dataset
+        ``probability`` (site, state), which is the mean of the stick-breaking probabilities over the posterior and the
+        noise, and their central interval ``lower`` to ``upper``.
+
+    Examples
+    --------
+    >>> lt.predict(fit, year=2000)["probability"].dims
+    ('site', 'state')
     """
-    year, rng = _checked_year(fit, year), np.random.default_rng(whole_number("seed", seed, 0, 2**63 - 1))
+    year, seed = _checked_year(fit, year), whole_number("seed", seed, 0, 2**63 - 1)
     check_mass(prob)
     effects = Effects(fit, new_places=at is not None)
+    step = checked_step(effects, step)
     if at is None:
         names = fit.study.sites.filter(["plot", "subplot"])
         chunks, notes = _at_sites(effects, year, climate, events)
@@ -66,15 +89,19 @@ def predict(
         names.insert(0, "plot", place_names(table.frame))
         if "subplot" in table:
             names.insert(1, "subplot", labels(table.frame["subplot"]))
-        chunks, notes = places.moments(table), places.notes
+        chunks, notes = places.targets(table, effects.n_sticks * (PATHS if step else effects.n_draws)), places.notes
     values = np.zeros((3, len(names), len(fit.study.states)))
-    for rows, moments in chunks:
-        values[0, rows], values[1:, rows] = moments.probabilities().mean(axis=0).T, moments.band(prob, rng)
+    gaps = []
+    for rows, targets in chunks:
+        values[:, rows] = probabilities_at(effects, targets, step, PATHS, seed, prob)
+        gaps.append(np.diff(_surveys(targets, step or 1), axis=0, prepend=targets.start[None]).ravel())
+    if step:
+        notes = [*notes, *_memory_notes(effects, year, step, np.concatenate(gaps), fitted=at is None)]
     _warn(notes)
     return xr.Dataset(
         {name: (("site", "state"), values[n]) for n, name in enumerate(("probability", "lower", "upper"))},
         {name: ("site", names[name].to_numpy()) for name in names} | {"year": year, "state": list(fit.study.states)},
-        {"prob": prob, "notes": "\n".join(notes)},
+        {"prob": prob, "step": step, "notes": "\n".join(notes)},
     )
 
 
@@ -85,8 +112,11 @@ class PlacePredictor:
     evenly spaced posterior draws. The frame needs the columns ``coordinate_columns`` and ``variables``.
     """
 
-    def __init__(self, fit: Fit, year: int, *, climate: Source | None = None, draws: int = 100) -> None:
-        effects = Effects(fit, new_places=True, draws=whole_number("draws", draws, 1, 100_000))
+    def __init__(
+        self, fit: Fit, year: int, *, climate: Source | None = None, draws: int = 100, step: int | None = None
+    ) -> None:
+        self._effects = effects = Effects(fit, new_places=True, draws=whole_number("draws", draws, 1, 100_000))
+        self._step, self._paths = checked_step(effects, step), max(draws, effects.n_draws)
         if climate is not None:
             climate = read_source(climate, "the table of climate").frame
         self._places = NewPlaces(effects, _checked_year(fit, year), climate, None)
@@ -100,38 +130,80 @@ class PlacePredictor:
             table = read_source(places, "the table of places")
             if len(table.frame) < len(places):
                 raise InputError("The table of places has empty rows. Leave them out.")
-            for rows, moments in self._places.moments(table):
-                probabilities[rows] = moments.probabilities().mean(axis=0).T
+            for rows, at in self._places.targets(table, self._paths * self._effects.n_sticks):
+                probabilities[rows] = probabilities_at(self._effects, at, self._step, self._paths, 0)[0]
         return probabilities
+
+
+def probabilities_at(
+    effects: Effects, at: Targets, step: int, paths: int, seed: int, prob: float | None = None
+) -> Floats:
+    """(3, site, state) in the targets' one year: the mean probabilities, and with ``prob`` their central interval.
+
+    Where no survey is to be simulated on the way, the noise is integrated out. Elsewhere the paths draw the states of
+    those surveys, and the probabilities of the last step are averaged.
+    """
+    values, rng = np.zeros((3, len(at.plot), len(effects.study.states))), np.random.default_rng(seed)
+    tails = [] if prob is None else [(1 - prob) / 2, (1 + prob) / 2]
+    ahead = replace(at, years=_surveys(at, step)) if step else at
+    simulated, simulation = (ahead.years[0] < at.years[0])[at.plot], rng.spawn(1)[0]
+    for sites, eta in site_moments(effects, at, np.flatnonzero(~simulated)):
+        values[0, sites] = mean_probabilities(eta).mean(axis=0).T
+        if tails:
+            values[1:, sites] = np.quantile(draw_probabilities(eta, rng), tails, axis=0)
+    if simulated.any():
+        last = (surveyed(ahead) & (ahead.years == at.years))[:, at.plot] & simulated
+        every = -(-paths * values[0].size // _BAND_VALUES)
+        kept = np.zeros((-(-paths // every) if tails else 0, *values.shape[:0:-1]), np.float32)
+        for one in draw_paths(effects, ahead, spread_draws(effects, paths), simulation):
+            if (sites := last[one.time]).any():
+                values[0, sites] += one.probability.sum(axis=0, dtype=float).T[sites] / paths
+                some = (one.paths % every == 0) & bool(tails)
+                kept[one.paths[some] // every] += one.probability[some] * sites
+        if tails:
+            values[1:, simulated] = np.quantile(kept[..., simulated], tails, axis=0).mT
+    return values
+
+
+def _surveys(at: Targets, step: int) -> Ints:
+    """The years (time, plot) of the surveys up to the targets' year. Sites with no past have one at their start."""
+    years = survey_years(at.start, np.maximum(at.start, at.years[0]), step)
+    return years if at.fitted or (at.history.previous >= 0).any() else np.concatenate([at.start[None], years])
+
+
+def _memory_notes(effects: Effects, year: int, step: int, gaps: Ints, *, fitted: bool) -> list[str]:
+    index, notes = effects.study.index, step_notes(effects.study, gaps)
+    latest = index.visit_year[visit_before(index, np.full(index.n_plots, year))]
+    if not fitted or (year - latest >= 1.5 * step).any():
+        notes.append(f"The model has memory, so states are simulated about every {count(step, 'year')} (--step).")
+    if fitted and ((latest != year) & (year < last_years(index))).any():
+        notes.append("Before or between a plot's visits, memory is of the earlier states alone, not of later ones.")
+    return notes
 
 
 def _at_sites(
     effects: Effects, year: int, climate: Source | None, events: Source | None
-) -> tuple[Iterable[tuple[Ints, Moments]], list[str]]:
+) -> tuple[Iterable[tuple[Ints, Targets]], list[str]]:
     study, index = effects.study, effects.study.index
     plots, years = list(study.plots["plot"]), np.full(index.n_plots, year)
-    designs, anchor = (
-        [linear.design for linear in effects.linear("change")],
-        index.visit_year[visit_before(index, years)],
-    )
-    weather, happenings = variables_from(designs, "climate"), variables_from(designs, "events")
+    anchor = index.visit_year[visit_before(index, years)]
     extra, notes = None, []
     if climate is None:
-        notes = climate_gap_note(study, designs, anchor, years)
+        notes = climate_gap_note(effects, anchor, years)
     else:
         table = read_yearly(climate, "climate", study.climate, plots)
         if "member" in table:
             raise InputError(f"{table.source} has a column 'member'. An ensemble of climates is for `lattraj project`.")
         extra = table.frame
-    all_events = read_events(study, events, plots)
-    if all_events is not None:
-        all_events = pd.concat([study.events, all_events]).drop_duplicates(["plot", "year"])
-    elif happenings and ((year > last_years(index)) | (year < first_years(index))).any():
+    happenings, (all_events, left_out) = effects.columns_from("events"), events_beyond(effects, events, scenario=False)
+    if events is None and happenings and ((year > last_years(index)) | (year < first_years(index))).any():
         notes.append(f"Outside a plot's visits there are no events ({listing(happenings)}) but those the study lists.")
-    forcing = Forcing(
-        study.sites, index.site_plot, completed_climate(study, weather, plots, extra, anchor, years), all_events
+    notes += left_out + (visit_columns_note(effects) if (anchor != year).any() else [])
+    weather = completed_climate(study, effects.columns_from("climate"), plots, extra, index.visit_year, years)
+    at = effects.at_sites(
+        anchor, years[None], [Forcing(study.sites, weather, all_events, visit_columns(effects, study))]
     )
-    return site_moments(effects, years, [forcing], np.arange(len(index.site_plot))), notes
+    return [(np.arange(len(index.site_plot)), at)], notes
 
 
 def _checked_year(fit: Fit, year: int) -> int:

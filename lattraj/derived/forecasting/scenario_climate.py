@@ -23,7 +23,7 @@ _FAR_CHANGE, _FAR_LEVEL = 1.5, 0.5
 
 
 class ScenarioClimate:
-    """The climate tables of an ensemble's members, for the variables ``names`` that the drift reads.
+    """The climate tables of an ensemble's members, for the variables ``names`` that the formulas read.
 
     Plot i runs from ``start[i]`` for ``years``. ``notes`` is complete once `tables` has been read to its end.
     """
@@ -137,7 +137,7 @@ class ScenarioClimate:
                 )
             if name not in self._names:
                 raise InputError(
-                    f"A change in {quoted(name)} would have no effect, because the fitted drift does not use it. "
+                    f"A change in {quoted(name)} would have no effect, because the fitted model does not use it. "
                     f"Leave it out, or fit again with diff({name}) in the drift."
                 )
             if not isinstance(value, Real) or not np.isfinite(value) or not pd.api.types.is_numeric_dtype(own[name]):
@@ -155,7 +155,7 @@ class ScenarioClimate:
         for source in sources:
             table = read_yearly(source, "climate", self._study.climate, self._plots)
             if not any(name in table for name in self._names):
-                raise InputError(f"{table.source} would have no effect: the fitted drift uses none of its variables.")
+                raise InputError(f"{table.source} would have no effect: the fitted model uses none of its variables.")
             if both := [name for name in self.change if name in table]:
                 raise InputError(f"{listing(both)} has both a change and a column in {table.source}. Keep one.")
             if "member" not in table:

@@ -2,24 +2,32 @@
 
 import hashlib
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import expit
 
 from lattraj.derived.forecasting.effects import Effects
-from lattraj.derived.forecasting.forcing import Drift, Forcing, read_events, variables_from
-from lattraj.derived.forecasting.paths import draw_paths
+from lattraj.derived.forecasting.forcing import events_beyond, visit_columns, visit_columns_note
+from lattraj.derived.forecasting.paths import (
+    DRAWN,
+    Step,
+    checked_step,
+    draw_paths,
+    spread_draws,
+    step_notes,
+    survey_years,
+    surveyed,
+)
 from lattraj.derived.forecasting.scenario_climate import ScenarioClimate
 from lattraj.derived.forecasting.yearly_tables import Source, check_mass, whole_number
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting import Fit
-from lattraj.model.continuation.timeline import cell_of, last_years
-from lattraj.model.sticks import from_breaks
+from lattraj.model.continuation.targets import Forcing, Targets
+from lattraj.model.continuation.timeline import cell_of, last_years, visit_before
 from lattraj.study import Study, limits
 from lattraj.study.index import Ints
 from lattraj.study.messages import count, listing
@@ -41,6 +49,7 @@ def project(
     expected: bool = False,
     draws: int = 200,
     every: int = 1,
+    step: int | None = None,
     prob: float = 0.95,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -49,9 +58,14 @@ def project(
         eta[t] = eta[start] + X[start+1..t] beta + noise[start+1..t]
 
     Up to a plot's last visit the climate and events are the observed ones, and the noise is tied to its fitted sums.
+    A model with memory simulates a survey every `step` years, each from the states of the one before.
 
     Parameters
     ----------
+    fit
+        The fitted model.
+    years
+        How far to go from each plot's starting visit.
     change
         For climate variables, the total change from the starting visit to the end. Others stay as at the last visit.
     climate
@@ -59,16 +73,29 @@ def project(
         them, or one with a ``member`` column, form an ensemble whose members get equal shares of the paths.
     events
         A table or file of events after the last visit. By default there are none.
+    start
+        The starting visit.
     expected
         Use the state probabilities in place of drawn states, which leaves out the sampling noise.
     draws, every
         The number of paths, and the years between the points at which cover is given.
+    step
+        With memory, the years between simulated surveys: by default, the median gap between the visits.
+    prob, seed
+        The mass of the intervals, and the seed of the paths.
 
     Returns
     -------
-    ``cover`` (year, state), ``transitions`` (from, to), and ``gain``, ``loss`` and ``net`` (state) as shares of all
-    subplots, each with a first dimension ``summary``: the mean, and the interval of mass `prob` from lower to upper.
-    ``year`` counts from the starting visit. ``cover_draws`` and ``flow_draws`` hold each path's shares.
+    xarray.Dataset
+        ``cover`` (year, state), ``transitions`` (from, to), and ``gain``, ``loss`` and ``net`` (state) as shares of
+        all subplots, each with a first dimension ``summary``: the mean, and the interval from lower to upper.
+        ``year`` counts from the starting visit. ``cover_draws`` and ``flow_draws`` hold each path's shares.
+
+    Examples
+    --------
+    >>> warmer = lt.project(fit, years=10, start="last", change={"temp": 0.5}, draws=20)
+    >>> warmer["cover"].sel(summary="mean", year=10).dims
+    ('state',)
     """
     years = whole_number("years", years, 1, limits.YEAR_SPAN)
     draws, every = whole_number("draws", draws, 1, 100_000), whole_number("every", every, 1, limits.YEAR_SPAN)
@@ -79,30 +106,34 @@ def project(
     effects, study, index = Effects(fit), fit.study, fit.study.index
     visit = index.visit_bounds[:-1] if start == "first" else index.visit_bounds[1:] - 1
     times = np.union1d(np.arange(0, years, every), [years])
-    designs = [linear.design for linear in effects.linear("change")]
-    if not any(term.part == "change" for term in fit.terms):
+    if not len(index.interval_plot) or all(term.part == "start" for term in fit.terms):
         raise InputError("This fit says nothing about change, so it cannot be projected. Plots need a second visit.")
-    weather = ScenarioClimate(
-        study, variables_from(designs, "climate"), index.visit_year[visit], years, change, climate
-    )
+    begins = index.visit_year[visit]
+    weather = ScenarioClimate(study, effects.columns_from("climate"), begins, years, change, climate)
     if weather.n_members > draws:
         raise InputError(f"The ensemble has {weather.n_members} members, so it needs at least as many draws.")
-    happenings, notes = _scenario_events(study, variables_from(designs, "events"), events)
-    drifts = _drifts(effects, index.visit_year[visit], times, weather.tables(), happenings)
-    notes = weather.notes + notes
+    happenings, notes = _scenario_events(effects, events)
+    sites, visits = study.sites, visit_columns(effects, study)
+    forcings = [Forcing(sites, table, happenings, visits) for table in weather.tables()]
+    step = checked_step(effects, step)
+    schedule, observed = _surveys(study, begins, years, step) if step else (begins + times[:, None], None)
+    at = effects.at_sites(begins, schedule, forcings)
+    notes = weather.notes + notes + visit_columns_note(effects)
+    of_visits = [name for d in effects.designs if d.part == "visit" for name in d.homes if d.homes[name] == "climate"]
+    if climate is None and (held := [name for name in dict.fromkeys(of_visits) if name not in weather.change]):
+        notes.append(
+            f"Every later year has the {listing(held)} of each plot's last visit. If that year was unusual, give "
+            "other years' values with --climate."
+        )
+    if step:
+        notes += step_notes(study, (at.years - at.previous_years)[~_is_visit(study, at.years)])
     for note in notes:
         warnings.warn(note, LattrajWarning, stacklevel=2)
 
-    noise, chance, shuffle = np.random.default_rng(seed).spawn(3)
-    posterior, member = np.arange(draws) * effects.n_draws // draws, shuffle.permutation(draws) % weather.n_members
-    cover, flow = np.zeros((draws, len(times), len(study.states))), np.zeros((draws, *[len(study.states)] * 2))
-    for paths, time, eta in draw_paths(effects, visit, times, drifts, posterior, member, noise):
-        shares = _state_shares(eta, None if expected else chance)
-        cover[paths, time] = shares.mean(axis=2)
-        if time == 0:
-            first = shares
-        elif time == len(times) - 1:
-            flow[paths] = first.astype(float) @ shares.swapaxes(1, 2) / shares.shape[2]
+    noise, shuffle = np.random.default_rng(seed).spawn(2)
+    member = shuffle.permutation(draws) % weather.n_members
+    steps = draw_paths(effects, at, spread_draws(effects, draws), noise, member=member, observed=observed)
+    cover, flow = _tally(study, at, steps, observed, begins + times[:, None], draws, expected)
 
     seen = study.cell_state[cell_of(index, visit[index.site_plot], np.arange(len(index.site_plot)))]
     unused = ~np.isin(np.arange(len(study.states)), seen)
@@ -115,8 +146,10 @@ def project(
     coords["calendar_year"] = "year", int(np.median(index.visit_year[visit])) + times
     settings = fit_digest(fit), start, years, every, draws, seed, int(expected)
     description = _describe(years, start, weather, climate is not None, events is not None)
+    if step:
+        description += f" States are simulated about every {count(step, 'year')}, and cover between is interpolated."
     attrs = dict(zip(_SHARED, settings, strict=True)) | {"description": description, "notes": "\n".join(notes)}
-    return _summarise(cover, flow, matrices, coords, attrs | {"prob": prob})
+    return _summarise(cover, flow, matrices, coords, attrs | {"prob": prob, "step": step})
 
 
 def compare_scenarios(scenario: xr.Dataset, baseline: xr.Dataset) -> xr.Dataset:
@@ -125,6 +158,8 @@ def compare_scenarios(scenario: xr.Dataset, baseline: xr.Dataset) -> xr.Dataset:
     Both have the same posterior draws and noise, so the interval is that of the difference which their forcing makes.
     """
     require_shared(scenario.attrs, baseline.attrs)
+    if scenario.attrs.get("step", 0) != baseline.attrs.get("step", 0):
+        raise InputError("These scenarios differ in step, so they share no random numbers. Project one of them again.")
     cover, flow, matrices = (
         scenario[name].to_numpy() - baseline[name].to_numpy()
         for name in ("cover_draws", "flow_draws", "transition_draws")
@@ -154,46 +189,58 @@ def fit_digest(fit: Fit) -> str:
     return hashlib.sha256(fit.study.fingerprint().encode() + eta.tobytes()).hexdigest()[:16]
 
 
-def _scenario_events(study: Study, names: list[str], source: Source | None) -> tuple[pd.DataFrame | None, list[str]]:
+def _scenario_events(effects: Effects, source: Source | None) -> tuple[pd.DataFrame | None, list[str]]:
     """The study's events up to each plot's last visit, and the user's after it."""
-    own, plots = study.events, study.plots["plot"]
-    if source is not None and not names:
-        raise InputError("The table of events would have no effect, because the fitted drift uses no events.")
-    if not names or own is None:
-        return None, []
-    last = pd.Series(last_years(study.index), plots)
-    past, given = own[own["year"] <= own["plot"].map(last)], read_events(study, source, plots)
-    if given is None:
-        return past, [f"The scenario has no events ({listing(names)}) after the last visit. Give some with --events."]
-    future = given["year"] > given["plot"].map(last)
-    early = count(int((~future).sum()), "row")
-    notes = [] if future.all() else [f"Left out {early} of events: up to a plot's last visit the observed ones count."]
-    return pd.concat([past, given[future]]), notes
+    names = effects.columns_from("events")
+    table, notes = events_beyond(effects, source, scenario=True)
+    if source is None and names:
+        notes = [f"The scenario has no events ({listing(names)}) after the last visit. Give some with --events."]
+    return table, notes
 
 
-def _drifts(
-    effects: Effects, start: Ints, times: Ints, climates: Iterable[pd.DataFrame | None], events: pd.DataFrame | None
-) -> list[Drift]:
-    """Each linear term with its rows (member, time, row, column), summed from the start."""
-    sites, plot, linears = effects.study.sites, effects.study.index.site_plot, effects.linear("change")
-    ends = start[plot] + times[:, None]
-    begins = np.concatenate([ends[:1], ends[:-1]])
-    drifts: list[Drift] = []
-    rows: list[list[NDArray[np.float32]]] = [[] for _ in linears]
-    for climate in climates:
-        drifts = [Forcing(sites, plot, climate, events).drift(linear, begins, ends) for linear in linears]
-        for members, drift in zip(rows, drifts, strict=True):
-            members.append(drift.rows.cumsum(axis=0).astype(np.float32))
-    return [Drift(one.linear, np.stack(members), one.row, one.plot) for one, members in zip(drifts, rows, strict=True)]
+def _surveys(study: Study, start: Ints, years: int, step: int) -> tuple[Ints, Ints]:
+    """The years (time, plot) of the visits and then of simulated surveys, and what is observed (time, site).
+
+    A plot that is followed past its last visit passes through its observed states. Any other starts from them only.
+    """
+    index, end = study.index, start + years
+    first, last = visit_before(index, start), visit_before(index, end)
+    visits = np.minimum(first + np.arange((last - first).max() + 1)[:, None], last)
+    schedule = np.concatenate([index.visit_year[visits], survey_years(index.visit_year[last], end, step)])
+    observed = np.full((len(schedule), len(index.site_plot)), DRAWN)
+    states = study.cell_state[cell_of(index, visits[:, index.site_plot], np.arange(len(index.site_plot)))]
+    observed[: len(visits)] = np.where((end > last_years(index))[index.site_plot], states, DRAWN)
+    observed[0] = states[0]
+    observed[1:][(np.diff(schedule, axis=0) == 0)[:, index.site_plot]] = -1
+    return schedule, observed
 
 
-def _state_shares(eta: NDArray[np.float32], rng: np.random.Generator | None) -> NDArray[np.float32]:
-    """(path, state, site): the probabilities for eta (path, stick, site), or indicators of drawn states."""
-    shares = from_breaks(expit(eta), axis=1)
-    if rng is None:
-        return shares
-    reached = rng.random((len(eta), 1, eta.shape[2]), dtype=np.float32) >= shares[:, :-1].cumsum(axis=1)
-    return (reached.sum(axis=1, keepdims=True) == np.arange(shares.shape[1])[:, None]).astype(np.float32)
+def _is_visit(study: Study, years: Ints) -> NDArray[np.bool_]:
+    return np.array([study.index.visit_year[visit_before(study.index, year)] == year for year in years])
+
+
+def _tally(
+    study: Study, at: Targets, steps: Iterator[Step], observed: Ints | None, years: Ints, n_paths: int, expected: bool
+) -> tuple[Floats, Floats]:
+    """Cover (path, year, state) in ``years`` (year, plot), on straight lines between each plot's times, and flows."""
+    states, real = np.arange(len(study.states))[:, None], surveyed(at)
+    cover, flow = np.zeros((n_paths, len(years), len(states))), np.zeros((n_paths, len(states), len(states)))
+    for step in steps:
+        shares = step.probability if expected else (step.state[:, None] == states).astype(np.float32)
+        if observed is not None:
+            shares = np.where(observed[step.time] >= 0, observed[step.time] == states, shares)
+        year, before = at.years[step.time], at.previous_years[step.time]
+        after = np.where(at.years > year, at.years, at.years[-1]).min(axis=0)
+        distance = np.abs(years - year) / np.where(years < year, year - before, after - year).clip(1)
+        weight = (1 - distance).clip(0) * real[step.time]
+        near = np.flatnonzero(weight.any(axis=1))
+        by_plot = np.add.reduceat(shares, study.index.site_bounds[:-1], axis=2)
+        cover[step.paths[:, None], near] += weight[near] @ by_plot.mT / len(at.plot)
+        if step.time == 0:
+            first = shares
+        elif (ends := (real[step.time] & (year == at.years[-1]))[at.plot]).any():
+            flow[step.paths] += (first * ends).astype(float) @ shares.mT / len(at.plot)
+    return cover, flow
 
 
 def _summarise(cover: Floats, flow: Floats, matrices: Floats, coords: Any, attrs: dict[Any, Any]) -> xr.Dataset:

@@ -1,140 +1,159 @@
 """Splitting a study into what a forecaster may see and what it is scored on."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from lattraj.derived.forecasting.yearly_tables import whole_number
 from lattraj.errors import InputError
-from lattraj.model.continuation.timeline import cell_of, last_years
 from lattraj.study import Study, limits
 from lattraj.study.index import Ints
+from lattraj.study.messages import listing
 
-Holdout = Literal["last", "plots"]
+Holdout = Literal["last", "plots", "after"]
+
+_CUT_SHARES = (0.3, 0.5, 0.75)
+"""The default cuts leave about these shares of the intervals for training."""
+_LEAST_SHARE = 0.15
+"""A long horizon moves the first cut back, but leaves this much."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """A training study with all the plots and sites, and the cases to forecast from it: sites at their last visit."""
+    """A training study, and the cases to forecast from it: sites at later visits."""
 
+    name: str
+    study: Study
+    """The whole study, from which a forecast reads only the held-out visits' own covariates."""
     training: Study
-    year: Ints
-    """(plot): the year of the last visit, held out or not."""
+    years: Ints
+    """(time, training plot): the held-out visits. A plot that has no more repeats its last year."""
+    cell: Ints
+    """(case): in the whole study."""
     site: Ints
+    """(case): in the training study."""
+    time: Ints
     previous: Ints
     """(case): the state in which the site was last seen in training."""
     gap: Ints
     """(case): the intervals since then."""
-    observed: Ints
+    elapsed: Ints
+    """(case): the years since then."""
     unscored: int
-    """Held-out sites that were never seen in training, so that no forecast from a previous state exists."""
+    """Held-out observations of sites that training never saw, so that no forecast from a previous state exists."""
+    cut: int | None = None
+
+    @property
+    def observed(self) -> Ints:
+        return self.study.cell_state[self.cell]
+
+    @property
+    def year(self) -> Ints:
+        return self.study.index.cell_year[self.cell]
 
 
 def default_holdout(study: Study) -> Holdout:
     return "last" if study.index.visit_rank.max() > 1 else "plots"
 
 
-def split(study: Study, holdout: Holdout, folds: int) -> list[Fold]:
-    """For "last", one fold without each revisited plot's last visit; for "plots", folds that keep only a first visit.
+def split(study: Study, holdout: Holdout, folds: int = 5, cuts: Iterable[int] = ()) -> list[Fold]:
+    """The folds of a hold-out.
 
-    The plots are dealt into folds at random, and always in the same way, so that models are scored on equal terms.
+    "last" has one, without each revisited plot's last visit. "plots" has ``folds``, in which a share of the plots keep
+    only a first visit; they are dealt at random, and always in the same way, so that models meet on equal terms.
+    "after" has one for each cut.
     """
     index = study.index
     visits = np.diff(index.visit_bounds)
     revisited = np.flatnonzero(visits > 1)
+    if holdout == "after":
+        return [_cut(study, cut) for cut in _checked_cuts(study, cuts)]
     if holdout == "last":
         if visits.max() < 3:
             raise InputError(
                 "No plot has three visits, so without the last ones nothing is left to learn change from. "
                 "Use --holdout plots."
             )
-        return [_fold(study, np.maximum(visits - 1, 1))]
+        return [_fold("last-visit", study, np.maximum(visits - 1, 1))]
     if not 2 <= folds <= len(revisited):
         raise InputError(
             f"There must be at least 2 folds, and a revisited plot for each. The study has {len(revisited)} of those."
         )
-    dealt = np.random.default_rng(0).permutation(revisited)
-    return [_fold(study, np.where(np.isin(np.arange(len(visits)), dealt[n::folds]), 1, visits)) for n in range(folds)]
+    dealt, plots = np.random.default_rng(0).permutation(revisited), np.arange(len(visits))
+    return [_fold(f"fold-{n + 1}", study, np.where(np.isin(plots, dealt[n::folds]), 1, visits)) for n in range(folds)]
 
 
-def _fold(study: Study, kept: Ints) -> Fold:
-    """Keep each plot's first ``kept`` visits, and no event that follows them."""
+def default_cuts(study: Study, horizon: int | None = None) -> list[int]:
+    """Up to three years of visits with intervals on both sides, the first early enough for the horizon if it can be."""
+    years = _possible_cuts(study)
+    if not len(years):
+        return []
+    share = (study.index.interval_end <= years[:, None]).mean(axis=1)
+    cuts = [years[np.abs(share - wanted).argmin()] for wanted in _CUT_SHARES]
+    if horizon is not None and len(usable := years[share >= _LEAST_SHARE]):
+        early = usable[usable <= study.index.visit_year.max() - horizon]
+        cuts[0] = min(cuts[0], early.max(initial=usable[0]))
+    return sorted(set(map(int, cuts)))
+
+
+def _possible_cuts(study: Study) -> Ints:
+    """The years in which an interval ends while a plot that has been seen is still to be visited."""
     index = study.index
-    until = pd.Series(index.visit_year[index.visit_bounds[:-1] + kept - 1], study.plots["plot"])
+    years = np.unique(index.interval_end)[:, None]
+    return years[((index.interval_start <= years) & (years < index.interval_end)).any(axis=1), 0]
+
+
+def _checked_cuts(study: Study, cuts: Iterable[int]) -> list[int]:
+    index, possible = study.index, _possible_cuts(study)
+    if not len(possible):
+        raise InputError(
+            "No year has both change to learn from before it and visits to forecast after it. Use --holdout plots."
+        )
+    cuts = sorted({whole_number("A cut", cut, 0, limits.LAST_YEAR) for cut in cuts}) or default_cuts(study)
+    for cut in cuts:
+        if cut < possible[0] or not ((index.interval_start <= cut) & (cut < index.interval_end)).any():
+            lack = "change to learn from" if cut < possible[0] else "later visit to a plot that was seen by then"
+            raise InputError(f"A cut in {cut} leaves no {lack}. Cut in {listing(possible, most=12, quote=False)}.")
+    return cuts
+
+
+def _cut(study: Study, cut: int) -> Fold:
+    kept = np.bincount(study.index.visit_plot, study.index.visit_year <= cut).astype(np.int64)
+    return _fold(f"cut-{cut}", study, kept, cut)
+
+
+def _fold(name: str, study: Study, kept: Ints, cut: int | None = None) -> Fold:
+    """Keep each plot's first ``kept`` visits. Without a cut, only the last visit is scored."""
+    index, states = study.index, study.cell_state
+    plots, last = np.flatnonzero(kept), index.visit_bounds[1:] - 1
+    known = index.visit_bounds[:-1] + kept - 1
+    until = pd.Series(index.visit_year[known], study.plots["plot"]).iloc[plots]
+    ahead = np.arange(1, max((last - known)[plots].max(), 1) + 1)[:, None]
+    years = index.visit_year[np.minimum(known + ahead, last)[:, plots]]
+
+    visit, plot = index.cell_visit, index.site_plot[index.cell_site]
+    latest, seen = np.full(len(index.site_plot), -1), np.flatnonzero((visit <= known[plot]) & (states >= 0))
+    np.maximum.at(latest, index.cell_site[seen], seen)
+    held = (visit > known[plot]) & (states >= 0) & ((visit == last[plot]) | (cut is not None))
+    cell = np.flatnonzero(held & (latest[index.cell_site] >= 0))
+    site, source = (np.cumsum(kept[index.site_plot] > 0) - 1)[index.cell_site[cell]], latest[index.cell_site[cell]]
+    time, gap = visit[cell] - known[plot[cell]] - 1, visit[cell] - visit[source]
+    cases = cell, site, time, states[source], gap, index.cell_year[cell] - index.cell_year[source]
+    return Fold(name, study, _until(study, until), years, *cases, int(held.sum()) - len(cell), cut)
+
+
+def _until(study: Study, last: pd.Series) -> Study:
+    """The study without the observations and events that follow each plot's ``last`` year."""
 
     def before(table: pd.DataFrame) -> pd.DataFrame:
-        return table[table["year"] <= table["plot"].map(until)].reset_index(drop=True)
+        return table[table["year"] <= table["plot"].map(last)].reset_index(drop=True)
 
     training = study.with_observations(before(study.observations))
-    if (events := study.events) is not None:
-        training = training.with_events(before(events))
-        # Even the list of the kinds of event must come from the training years alone.
-        training = replace(
-            training, classes={name: each for name, each in training.classes.items() if name not in events}
-        )
-
-    latest = np.full(len(index.site_plot), -1)
-    known = np.flatnonzero((index.visit_rank < kept[index.visit_plot])[index.cell_visit] & (study.cell_state >= 0))
-    np.maximum.at(latest, index.cell_site[known], known)
-    held = (kept < np.diff(index.visit_bounds))[index.site_plot] & (study.cell_state[index.site_last_cell] >= 0)
-    site = np.flatnonzero(held & (latest >= 0))
-    last, latest = index.site_last_cell[site], latest[site]
-    gap = index.cell_visit[last] - index.cell_visit[latest]
-    states = study.cell_state
-    return Fold(training, last_years(index), site, states[latest], gap, states[last], int(held.sum()) - len(site))
-
-
-def consecutive_counts(study: Study) -> np.ndarray:
-    """(from, to): the sites seen at both ends of an interval."""
-    index, size = study.index, len(study.states)
-    start = study.cell_state[cell_of(index, index.interval_visit[index.step_interval] - 1, index.step_site)]
-    end = study.cell_state[index.step_cell]
-    both = (start >= 0) & (end >= 0)
-    return np.bincount(start[both] * size + end[both], minlength=size**2).reshape(size, size).astype(float)
-
-
-def borrowed_events(training: Study, year: Ints, n: int, rng: np.random.Generator) -> list[pd.DataFrame]:
-    """``n`` tables of events from each plot's last visit to ``year`` (plot), which stand in for the unknown ones.
-
-    A plot goes through the events of training intervals that began in its own commonest state, and of any intervals
-    once one has run out. The intervals are sampled systematically in the order of their events, so that each kind of
-    event comes up in nearly its true share of the tables.
-    """
-    index, events, names = training.index, training.events, training.plots["plot"].to_numpy()
-    assert events is not None
-    # An event lies in the interval that ends with the first visit of its plot in or after its year.
-    plot, when, stride = pd.Index(names).get_indexer(events["plot"]), events["year"].to_numpy(), limits.LAST_YEAR + 1
-    interval = np.searchsorted(index.interval_plot * stride + index.interval_end, plot * stride + when)
-    interval = interval.clip(max=len(index.interval_plot) - 1)
-    after = when - index.interval_start[interval]
-    inside = (index.interval_plot[interval] == plot) & (after > 0) & (after <= index.interval_years[interval])
-    pool = events.assign(_interval=interval, year=after)[inside]
-    kind = np.zeros(len(index.interval_plot), dtype=np.int64)
-    kind[pool["_interval"]] = pool.groupby(list(events.columns[2:]), dropna=False).ngroup() + 1
-
-    seen = training.cell_state >= 0
-    tally = np.zeros((len(index.visit_plot), len(training.states)))
-    np.add.at(tally, (index.cell_visit[seen], training.cell_state[seen]), 1)
-    began, begins = tally.argmax(axis=1)[index.interval_visit - 1], tally.argmax(axis=1)[index.visit_bounds[1:] - 1]
-
-    def donors(among: Ints, n_plots: int) -> Ints:
-        ordered = among[np.lexsort((rng.random(len(among)), kind[among]))]
-        share = (rng.permuted(np.tile(np.arange(n), (n_plots, 1)), axis=1) + rng.random((n_plots, 1))) / n
-        return ordered[(share * len(ordered)).astype(np.int64)]
-
-    everyone, donor = np.arange(len(kind)), np.zeros((len(names), n), dtype=np.int64)
-    for state in np.unique(begins):
-        among = np.flatnonzero(began == state)
-        donor[begins == state] = donors(among if len(among) else everyone, int((begins == state).sum()))
-    start = np.repeat(last_years(index)[:, None], n, axis=1)
-    pieces: list[pd.DataFrame] = []
-    # A span takes another interval only while more than half a typical one is left.
-    while (left := (year[:, None] - start) > (np.median(index.interval_years) / 2 if pieces else 0)).any():
-        row, table = np.nonzero(left)
-        taken = pd.DataFrame({"_interval": donor[left], "_row": row, "_table": table, "_start": start[left]})
-        pieces.append(taken.merge(pool, on="_interval"))
-        start, donor = start + index.interval_years[donor], donors(everyone, len(names))
-    drawn = pd.concat(pieces)
-    drawn = drawn.assign(plot=names[drawn["_row"]], year=drawn["year"] + drawn["_start"])
-    return [drawn.loc[drawn["_table"] == table, events.columns] for table in range(n)]
+    if (events := study.events) is None:
+        return training
+    training = training.with_events(before(events))
+    # Even the list of the kinds of event must come from the training years alone.
+    return replace(training, classes={name: each for name, each in training.classes.items() if name not in events})

@@ -12,22 +12,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from lattraj.derived.forecasting.effects import Effects, require_portable
-from lattraj.derived.forecasting.forcing import Forcing, completed_climate, variables_from
-from lattraj.derived.forecasting.moments import site_moments
-from lattraj.derived.forecasting.own_effects import own_shifts
+from lattraj.derived.forecasting.effects import require_portable
 from lattraj.derived.forecasting.yearly_tables import whole_number
 from lattraj.derived.validation import scores
-from lattraj.derived.validation.holdout import (
-    Fold,
-    Holdout,
-    borrowed_events,
-    consecutive_counts,
-    default_holdout,
-    split,
-)
+from lattraj.derived.validation.baselines import BASELINES, baselines
+from lattraj.derived.validation.forecasts import forecast
+from lattraj.derived.validation.holdout import Fold, Holdout, default_holdout, split
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
-from lattraj.fitting import Fit
 from lattraj.fitting.parallel import run_tasks
 from lattraj.study import Study
 from lattraj.study.messages import count
@@ -35,8 +26,7 @@ from lattraj.study.writing import write_table
 
 Floats = NDArray[np.float64]
 
-MODELS = ("lattraj", "markov", "persistence")
-_EVENT_TABLES = 100
+MODELS = ("lattraj", *BASELINES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +172,7 @@ def validate(
         own_seed = None if seed is None else seed + number
         with warnings.catch_warnings(record=True, action="always", category=LattrajWarning) as caught:
             result = fitting.fit(fold.training, model=model, out=folder, seed=own_seed, **where, **options)
-            probability = forecast(result, fold)
+            probability = forecast(result, fold).probability
         said = [str(warning.message) for warning in caught or [] if issubclass(warning.category, LattrajWarning)]
         return probability, result.latent.sizes["sample"], result.convergence.converged, said
 
@@ -206,31 +196,6 @@ def validate(
     return validation
 
 
-def forecast(fit: Fit, fold: Fold) -> Floats:
-    """State probabilities (case, state) from the fit of a fold's training study, averaged over unknown events."""
-    effects, study, rng = Effects(fit), fit.study, np.random.default_rng(0)
-    designs = [linear.design for linear in effects.linear("change")]
-    spans = study.index.visit_year, fold.year
-    climate = completed_climate(study, variables_from(designs, "climate"), list(study.plots["plot"]), None, *spans)
-    events: list[pd.DataFrame | None] = [None]
-    if variables_from(designs, "events"):
-        events = [*borrowed_events(study, fold.year, min(effects.n_draws, _EVENT_TABLES), rng)]
-    sites = study.sites
-    forcings = [Forcing(sites, study.index.site_plot, climate, table) for table in events]
-    chunks = site_moments(effects, fold.year, forcings, fold.site)
-    means = [moments.probabilities(own_shifts(effects, chunk, rng)).mean(axis=0).T for chunk, moments in chunks]
-    return np.concatenate([np.zeros((0, len(study.states))), *means])
-
-
-def baselines(fold: Fold) -> list[Floats]:
-    """The forecasts (case, state) of the Markov chain and of persistence, which take one step for each interval."""
-    counts, steps = consecutive_counts(fold.training), range(fold.gap.max(initial=0) + 1)
-    return [
-        np.array([np.linalg.matrix_power(matrix, n) for n in steps])[fold.gap, fold.previous]
-        for matrix in (scores.markov_matrix(counts), scores.persistence_matrix(counts))
-    ]
-
-
 def _check_model(model: Any, training: Study) -> None:
     """Refuse before sampling what could not be forecast after it."""
     import pymc as pm
@@ -252,7 +217,7 @@ def _cases(study: Study, number: int, fold: Fold, probability: Floats) -> xr.Dat
     states, sites = np.array(study.states), study.sites.filter(["plot", "subplot"]).iloc[fold.site]
     by_case = {name: sites[name].to_numpy() for name in sites} | {
         "site": fold.site,
-        "year": fold.year[study.index.site_plot[fold.site]],
+        "year": fold.year,
         "fold": np.full(len(fold.site), number),
         "previous": states[fold.previous],
         "observed": states[fold.observed],

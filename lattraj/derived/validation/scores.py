@@ -1,4 +1,4 @@
-"""Scores of probability forecasts, and the two simple forecasters that a model should beat."""
+"""Scores of probability forecasts."""
 
 import numpy as np
 import pandas as pd
@@ -9,17 +9,6 @@ from lattraj.study.index import Ints
 Floats = NDArray[np.float64]
 
 _BINS = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1])
-
-
-def markov_matrix(counts: Floats) -> Floats:
-    """The transition matrix (from, to) between consecutive visits, with one added to every count."""
-    return (counts + 1) / (counts + 1).sum(axis=1, keepdims=True)
-
-
-def persistence_matrix(counts: Floats) -> Floats:
-    """One chance of staying for all states, (stays + 1) / (pairs + 2), with the rest spread evenly."""
-    stay, same = (np.trace(counts) + 1) / (counts.sum() + 2), np.eye(len(counts))
-    return stay * same + (1 - stay) * (1 - same) / (len(counts) - 1)
 
 
 def log_probabilities(probability: Floats, observed: Ints) -> Floats:
@@ -68,9 +57,24 @@ def figure_of_merit(probability: Floats, previous: Ints, observed: Ints) -> floa
     return float(hits / total) if total else float("nan")
 
 
-def clustered_error(values: Floats, plot: Ints) -> float:
-    """The standard error of a mean over cases, with plots as the independent units."""
-    sums = np.bincount(np.unique(plot, return_inverse=True)[1], values - values.mean())
-    if len(sums) < 2:
-        return float("nan")
-    return float(np.sqrt(len(sums) / (len(sums) - 1) * np.square(sums).sum()) / len(values))
+def clustered_error(values: Floats, plot: Ints, year: Ints | None = None) -> float:
+    """The standard error of a mean over cases that are alike within a plot, and in the same or near years.
+
+    The variance is that by plot plus that by year less that by both (Cameron, Gelbach and Miller 2011), and no less
+    than either. Near years count with Bartlett's weights, since a shock lasts. A single year adds nothing.
+    """
+
+    def variance(group: Ints, *, lags: bool = False) -> float:
+        sums = np.bincount(np.unique(group, return_inverse=True)[1], values - values.mean())
+        if len(sums) < 2:
+            return float("nan")
+        width = round(len(sums) ** (1 / 3)) if lags else 1
+        near = sum(2 * (1 - lag / width) * (sums[lag:] @ sums[:-lag]) for lag in range(1, width))
+        return float(len(sums) / (len(sums) - 1) * (sums @ sums + max(near, 0)))
+
+    plot = np.unique(plot, return_inverse=True)[1]
+    total = variance(plot)
+    if year is not None and len(np.unique(year)) > 1:
+        by_year = variance(year, lags=True)
+        total = float(np.nanmax([total, by_year, total + by_year - variance(plot * (year.max() + 1) + year)]))
+    return total**0.5 / len(values)

@@ -1,4 +1,4 @@
-"""The correlation of a spatial effect between places, and free draws of it at any number of plots."""
+"""The correlation of a spatial effect between places, and unconditioned draws of it at any number of plots."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ Sampler = Callable[[int, np.random.Generator], NDArray[np.float32]]
 _MEAN_RADIUS_KM = 6371.0088
 
 EXACT_PLOTS = 2000
-"""Up to this many plots, free fields are drawn from the exact kernel."""
+"""Up to this many plots, fields are drawn from the exact kernel."""
 _BLOCK, _SPREAD, _NEAR = 64, 100, 128
 
 

@@ -18,20 +18,7 @@ def cell_of(index: Index, visit: Ints, site: Ints) -> Ints:
     return index.cell_bounds[visit] + site - index.site_bounds[index.site_plot[site]]
 
 
-def step_of(index: Index, interval: Ints, site: Ints) -> Ints:
-    """The step of each site over the given interval of its plot."""
-    return np.searchsorted(index.step_interval, interval) + site - index.site_bounds[index.site_plot[site]]
-
-
 def visit_before(index: Index, year: Ints) -> Ints:
     """Each plot's latest visit in or before ``year`` (plot), or its first if there is none."""
     reached = np.bincount(index.visit_plot, index.visit_year <= year[index.visit_plot]).astype(np.int64)
     return index.visit_bounds[:-1] + np.maximum(reached - 1, 0)
-
-
-def interval_holding(index: Index, year: Ints) -> Ints:
-    """The interval of each plot that covers ``year`` (plot), or -1."""
-    interval = np.full(index.n_plots, -1)
-    covers = (index.interval_start < year[index.interval_plot]) & (year[index.interval_plot] <= index.interval_end)
-    interval[index.interval_plot[covers]] = np.flatnonzero(covers)
-    return interval

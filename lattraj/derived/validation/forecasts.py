@@ -1,0 +1,84 @@
+"""A fit's forecast of the cases of a fold."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from lattraj.derived.forecasting.effects import Effects
+from lattraj.derived.forecasting.forcing import completed_climate, visit_columns
+from lattraj.derived.forecasting.integrals import mean_probabilities
+from lattraj.derived.forecasting.moments import site_moments
+from lattraj.derived.forecasting.own_effects import own_shifts
+from lattraj.derived.forecasting.paths import draw_paths, spread_draws
+from lattraj.derived.validation.events import borrowed_events
+from lattraj.derived.validation.holdout import Fold
+from lattraj.fitting import Fit
+from lattraj.model.continuation.targets import Forcing
+from lattraj.model.continuation.timeline import last_years
+
+Floats = NDArray[np.float64]
+
+PATHS = 400
+_EVENT_TABLES, _EVENT_ROWS = (10, 100), 400_000
+"""The fewest and the most tables of borrowed events, and the rows of a design that they should make between them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What is kept of one fit."""
+
+    probability: Floats
+    """(case, state)"""
+    cover: Floats
+    """(year, state, 2): the central 95% of the simulated cover of the cases of each year, for a cut."""
+    draws: int
+    converged: bool
+    notes: list[str] = field(default_factory=list)
+
+
+def forecast(fit: Fit, fold: Fold) -> Forecast:
+    """From the fit of a fold's training study, averaged over unknown events.
+
+    The noise and each site's own effect are integrated out. With memory that holds for the first held-out visit; at
+    later ones the paths remember states drawn at those between, and the probabilities of the last step are averaged.
+    """
+    effects, study, rng = Effects(fit), fit.study, np.random.default_rng(0)
+    probability, states = np.zeros((len(fold.cell), len(study.states))), np.arange(len(study.states))
+    years, year = np.unique(fold.year, return_inverse=True)
+    cover, simulated = np.zeros((PATHS, len(years), len(states))), effects.has_memory & (fold.time > 0)
+    if not len(fold.cell):
+        return Forecast(probability, np.zeros((0, len(states), 2)), effects.n_draws, fit.convergence.converged)
+    at = effects.at_sites(last_years(study.index), fold.years, _forcings(effects, fold, rng))
+
+    for time in np.unique(fold.time[~simulated]):
+        cases, one = np.flatnonzero(fold.time == time), replace(at, years=fold.years[[time]])
+        chunks = site_moments(effects, one, fold.site[cases])
+        means = [mean_probabilities(eta, own_shifts(effects, sites, rng)).mean(axis=0).T for sites, eta in chunks]
+        probability[cases] = np.concatenate(means)
+    if fold.cut is not None or simulated.any():
+        for step in draw_paths(
+            effects, at, spread_draws(effects, PATHS), rng, member=rng.permutation(PATHS) % len(at.forcings)
+        ):
+            now = fold.time == step.time
+            probability[now & simulated] += (
+                step.probability.sum(axis=0, dtype=float).T[fold.site[now & simulated]] / PATHS
+            )
+            for one_year in np.unique(year[now]):
+                drawn = step.state[:, None, fold.site[now & (year == one_year)]]
+                cover[step.paths, one_year] += (drawn == states[:, None]).sum(axis=2)
+    band = np.quantile(cover, [0.025, 0.975], axis=0, method="inverted_cdf") / np.bincount(year)[:, None]
+    return Forecast(probability, np.moveaxis(band, 0, -1), effects.n_draws, fit.convergence.converged)
+
+
+def _forcings(effects: Effects, fold: Fold, rng: np.random.Generator) -> list[Forcing]:
+    """The climate and the visits' own covariates are taken as known, and the events are not."""
+    study, spans = effects.study, (effects.study.index.visit_year, fold.years[-1])
+    climate = completed_climate(study, effects.columns_from("climate"), list(study.plots["plot"]), None, *spans)
+    forcing = Forcing(study.sites, climate, None, visit_columns(effects, fold.study))
+    if not effects.columns_from("events"):
+        return [forcing]
+    count = min(effects.n_draws, int(np.clip(_EVENT_ROWS // (len(fold.years) * len(forcing.sites)), *_EVENT_TABLES)))
+    tables = borrowed_events(study, fold.years[-1], count, rng)
+    return [replace(forcing, events=pd.concat([study.events, table])) for table in tables]
