@@ -48,7 +48,9 @@ def transitions(fit: Fit, *, expected: bool = False, prob: float = 0.95, seed: i
             if expected:
                 tables[sample] = state_probabilities(values[first]).T @ state_probabilities(values[last])
             else:
-                tables[sample] = _cross_table(*(draw_states(values[at], rng) for at in (first, last)), len(states))
+                tables[sample] = _cross_table(
+                    draw_states(values[first], rng), draw_states(values[last], rng), len(states)
+                )
     empty = count.sum(axis=1) == 0
     tables[:, empty] = 0
 

@@ -92,7 +92,7 @@ class Effects:
         wanted, histories = visits[self.study.index.site_plot], self.study.past.histories(designs)
         history = next(histories)
         for rank, later in zip(range(int(visits.max()) if self.has_memory else 0), histories, strict=False):
-            pick = partial(np.where, wanted > rank)
+            pick: Any = partial(np.where, wanted > rank)
             arrays = {
                 name: pick(getattr(later, name), getattr(history, name)) for name in ("previous", "year", "visits")
             }

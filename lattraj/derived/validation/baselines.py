@@ -13,6 +13,7 @@ Floats = NDArray[np.float64]
 
 BASELINES = ("markov", "markov_continuous", "persistence")
 MARKOV_CHAINS = BASELINES[:2]
+_PRIOR = 0.1
 
 
 def baselines(fold: Fold) -> list[Floats]:
@@ -49,7 +50,7 @@ def markov_rates(study: Study) -> Floats:
     """The yearly rates Q (from, to) of a continuous-time chain, in which t years have the transitions expm(t Q).
 
     They maximise the likelihood of each site's consecutive observations, whatever their gap. So that none is zero, each
-    state is also taken to have been left once, for all others alike, after one mean gap.
+    state also has a tenth of a departure, to all others alike, after one mean gap.
     """
     size, off = len(study.states), ~np.eye(len(study.states), dtype=bool)
     cells = np.flatnonzero((study.cell_state >= 0) & (study.cell_previous >= 0))
@@ -57,7 +58,7 @@ def markov_rates(study: Study) -> Floats:
     gaps, gap = np.unique(years, return_inverse=True)
     counts = np.zeros((len(gaps), size, size))
     np.add.at(counts, (gap, study.cell_previous[cells], study.cell_state[cells]), 1)
-    extra, exposure = 1 / (size - 1), years.mean() if len(years) else 1.0
+    extra, exposure = _PRIOR / (size - 1), _PRIOR * (years.mean() if len(years) else 1.0)
 
     def generator(logs: Floats) -> Floats:
         rates = np.zeros((size, size))

@@ -131,7 +131,7 @@ def _fold(name: str, study: Study, kept: Ints, cut: int | None = None) -> Fold:
     plots, last = np.flatnonzero(kept), index.visit_bounds[1:] - 1
     known = index.visit_bounds[:-1] + kept - 1
     until = pd.Series(index.visit_year[known], study.plots["plot"]).iloc[plots]
-    ahead = np.arange(1, max((last - known)[plots].max(), 1) + 1)[:, None]
+    ahead = np.arange(1, (last - known)[plots].max(initial=1) + 1)[:, None]
     years = index.visit_year[np.minimum(known + ahead, last)[:, plots]]
 
     visit, plot = index.cell_visit, index.site_plot[index.cell_site]
