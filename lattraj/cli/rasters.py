@@ -71,7 +71,7 @@ def covariate_option(description: str) -> Callable[[Any], Any]:
 @click.option("--ignore", multiple=True, type=int, metavar="CODE", help="A class code that means no data.")
 @click.option("--size", type=int, default=6, metavar="CELLS", help="The side of a plot. By default, 6.")
 @click.option(
-    "--spacing", type=int, metavar="CELLS", help="From one plot to the next. By default, for about 200 plots."
+    "--spacing", type=int, metavar="CELLS", help="From one plot to the next. By default, for 200 to 500 plots."
 )
 @click.option(
     "--coverage", type=float, default=0.5, metavar="SHARE", help="Keep plots with this share mapped. By default, 0.5."
@@ -87,6 +87,7 @@ def cut(classes: dict[int, Any], out: Path, **options: Any) -> None:
 
     study = cut_study(classes, out=out, **options)
     click.echo(printable(f"{study.describe()}\n\nWrote the study to {out}."))
+    click.echo(f"It caught {study.n_changes:,} changes of state. A smaller --spacing catches more.")
 
 
 def map_options(command: Any) -> Any:

@@ -11,13 +11,18 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lattraj.errors import InputError
+from lattraj.raster.areas import cell_km
 from lattraj.raster.background import suspect
+from lattraj.raster.classes import count_around, state_codes
 from lattraj.raster.layers import Floats, Ints, Layer, Source, bounded_cache, warn
+from lattraj.raster.windows import RADIUS
 from lattraj.study import Study, limits
 from lattraj.study.exporting import check_folder, write_folder
 from lattraj.study.messages import listing
 
-TARGET_PLOTS = 200
+TARGET_CHANGES = 2_000
+FEWEST_PLOTS, MOST_PLOTS, MOST_OBSERVATIONS = 200, 500, 200_000
+"""The bounds of a default cut, which keep its fit to minutes and its plot effect exact."""
 MAX_SAMPLES = 20_000_000
 RESERVED = {"plot", "subplot", "year", "state", "row", "col", "q", "r", "lon", "lat", "x_km", "y_km"}
 
@@ -38,16 +43,34 @@ def cut_study(
 
     Every other raster may have its own grid and projection, and is read at the subplots' centres.
 
-    Args:
-        classes: The class raster of each year: a file, (file, band), or (file, variable) for NetCDF.
-        covariates: A raster for each covariate, by name. Plots also get its mean, as ``mean_NAME``.
-        labels: The state of each class code, in the order of the states. Codes may share a state. Default: the codes.
-        ignore: Class codes that mean no data, beside the one that each file declares.
-        size: The side of a plot in cells. 1 gives plots without subplots.
-        spacing: Cells from the start of one plot to the start of the next. Default: about 200 plots.
-        coverage: The least share of a plot's observations that must be present for it to be kept.
-        out: A folder to write the study to.
-        overwrite: Replace a study that is already in that folder.
+    Parameters
+    ----------
+    classes
+        The class raster of each year: a file, (file, band), or (file, variable) for NetCDF.
+    covariates
+        A raster for each covariate, by name. Plots also get its mean, as ``mean_NAME``.
+    labels
+        The state of each class code, in the order of the states. Codes may share a state. Default: the codes.
+    ignore
+        Class codes that mean no data, beside the one that each file declares.
+    size
+        The side of a plot in cells. 1 gives plots without subplots.
+    spacing
+        Cells from the start of one plot to the start of the next. Default: 200 to 500 plots, more where change is rare.
+    coverage
+        The least share of a plot's observations that must be present for it to be kept.
+    out, overwrite
+        A folder to write the study to, and whether to replace a study that is already there.
+
+    Returns
+    -------
+    Study
+        It remembers the class codes, and the states around each subplot, outside its plot too.
+
+    Examples
+    --------
+    >>> from lattraj.raster import cut_study
+    >>> cut_study({1985: "1985.tif", 1991: "1991.tif"}, labels={1: "Forest", 2: "Built"})  # doctest: +SKIP
     """
     covariates = covariates or {}
     _check_options(classes, covariates, labels or {}, ignore, size, spacing, coverage)
@@ -58,7 +81,7 @@ def cut_study(
         maps = [stack.enter_context(Layer(classes[year], quiet=True)) for year in years]
         layers = {name: stack.enter_context(Layer(source)) for name, source in covariates.items()}
         grid = maps[0]
-        top, left = _corners(grid, size, spacing, ignore, len(maps) + len(layers))
+        top, left = _corners(maps, size, spacing, labels or {}, ignore, len(layers))
         row, col = np.divmod(np.arange(size**2), size)
         x, y = grid.centres((top[:, None] + row).ravel(), (left[:, None] + col).ravel())
 
@@ -72,23 +95,38 @@ def cut_study(
         middle = (size - 1) / 2
         plots = pd.DataFrame(grid.coordinates(*grid.centres(top[kept] + middle, left[kept] + middle))).round(7)
         _review_background(np.where(seen, codes, np.nan)[kept], labels or {}, maps)
-        states, order = _states(codes, seen, labels, maps)
+        states, labels = _states(codes, seen, labels, maps)
+        order = list(dict.fromkeys(labels.values()))
+        around = count_around(maps, top[kept], left[kept], size, labels, order)
+        cut = {"labels": {str(code): name for code, name in labels.items()}, "ignore": sorted(map(int, ignore))}
+        settings: dict[str, Any] = {
+            "states": order,
+            "cut": cut | {"radius": RADIUS, "cell_km": round(cell_km(grid), 7)},
+        }
 
     plots.insert(0, "plot", [f"B{number:0{len(str(len(plots)))}d}" for number in range(1, len(plots) + 1)])
     tables = _tables(plots, size, years, states, seen[kept], {name: value[kept] for name, value in values.items()})
-    study = Study.from_tables(**tables, states=order)
+    counts = {name: values[seen[kept]] for name, values in around.items()}
+    tables["surroundings"] = tables["observations"].drop(columns="state").assign(**counts)
+    study = Study.from_tables(**tables, **settings)
     if out is not None:
-        write_folder(out, tables, {"states": order}, overwrite=overwrite)
+        write_folder(out, tables, settings, overwrite=overwrite)
     return study
 
 
-def _corners(grid: Layer, size: int, spacing: int | None, ignore: Collection[int], layers: int) -> tuple[Ints, Ints]:
+def _corners(
+    maps: list[Layer], size: int, spacing: int | None, labels: Mapping[int, str], ignore: Collection[int], others: int
+) -> tuple[Ints, Ints]:
     """The top row and left column of every candidate plot, in reading order."""
+    grid, layers = maps[0], len(maps) + others
     if size > min(grid.height, grid.width):
         raise InputError(f"{grid.path} has {grid.height} x {grid.width} cells, too few for plots of size {size}.")
     if spacing is None:
         mapped = np.isfinite(_class_codes(grid.overview(), grid, ignore)).mean() * grid.height * grid.width
-        spacing = max(size, round((mapped / TARGET_PLOTS) ** 0.5))
+        most = max(FEWEST_PLOTS, min(MOST_PLOTS, MOST_OBSERVATIONS / size**2 / len(maps)))
+        wanted = TARGET_CHANGES / max(_changes_a_cell(maps, labels, ignore) * size**2, 1e-9)
+        plots = np.clip(wanted if len(maps) > 1 else 0, FEWEST_PLOTS, most)
+        spacing = max(size, round((mapped / plots) ** 0.5))
     rows, cols = (np.arange(0, cells - size + 1, spacing) for cells in (grid.height, grid.width))
     samples = len(rows) * len(cols) * size**2 * layers
     if samples > MAX_SAMPLES:
@@ -97,6 +135,21 @@ def _corners(grid: Layer, size: int, spacing: int | None, ignore: Collection[int
             f"the limit is {MAX_SAMPLES:,} values. Choose a wider spacing or a smaller size."
         )
     return np.repeat(rows, len(cols)), np.tile(cols, len(rows))
+
+
+def _changes_a_cell(maps: list[Layer], labels: Mapping[int, str], ignore: Collection[int]) -> float:
+    """The mean number of changes of state in a mapped cell, from a regular sample.
+
+    It sets only the number of plots. Where they lie has nothing to do with change, so rates stay unbiased.
+    """
+    grid = maps[0]
+    row, col = np.meshgrid(*(np.arange(0, n, -(-n // 256)) for n in (grid.height, grid.width)), indexing="ij")
+    codes = np.stack([layer.at(*grid.centres(row.ravel(), col.ravel()), grid.crs) for layer in maps])
+    codes[np.isin(codes, list(ignore))] = np.nan
+    if labels:
+        state = state_codes(codes, labels, list(dict.fromkeys(labels.values())))
+        codes = np.where(state < 0, np.nan, state)
+    return float((np.abs(np.diff(codes, axis=0)) > 0).sum() / max(np.isfinite(codes[0]).sum(), 1))
 
 
 def _class_codes(values: Floats, layer: Layer, ignore: Collection[int]) -> Floats:
@@ -169,8 +222,8 @@ def _review_background(codes: Floats, labels: Mapping[int, str], maps: list[Laye
 
 def _states(
     codes: Floats, seen: NDArray[np.bool_], labels: Mapping[int, str] | None, maps: list[Layer]
-) -> tuple[NDArray[Any], list[str]]:
-    """The state of each usable observation, and the order of the states."""
+) -> tuple[NDArray[Any], Mapping[int, str]]:
+    """The state of each usable observation, and that of each code."""
     found, position = np.unique(codes[seen], return_inverse=True)
     labels = labels or {int(code): str(int(code)) for code in found}
     if unknown := [int(code) for code in found if code not in labels]:
@@ -179,7 +232,7 @@ def _states(
         raise InputError(
             f"Class codes without a label, first met in {where}: {listed}. Label them, or ignore them as no data."
         )
-    return np.array([labels[int(code)] for code in found], dtype=object)[position], list(dict.fromkeys(labels.values()))
+    return np.array([labels[int(code)] for code in found], dtype=object)[position], labels
 
 
 def _tables(

@@ -16,7 +16,7 @@ from lattraj.study.formulas.design import Design, Part
 from lattraj.study.formulas.visit import VisitDesign
 from lattraj.study.impossible import allowed, impossible_pairs
 from lattraj.study.messages import Notes, count, listing, quoted, suggestion
-from lattraj.study.reading import cleaning, joining
+from lattraj.study.reading import cleaning, cuts, joining
 from lattraj.study.reading.joining import Tables
 from lattraj.study.reading.states import declared_states
 from lattraj.study.reading.table import Table
@@ -53,14 +53,17 @@ class Study(StudyData):
         columns: Mapping[str, Any] | None = None,
         nearest_year: bool = False,
         priors: Mapping[str, Any] | None = None,
+        surroundings: pd.DataFrame | None = None,
+        cut: Mapping[str, Any] | None = None,
     ) -> "Study":
         """Check and join DataFrames that have the columns of a study folder's files.
 
         ``adjacency`` replaces the subplots' grid positions: a square 0/1 matrix (dense, sparse or a labelled
-        DataFrame), a list or table of pairs of subplots, or a mapping from plots to either. ``priors`` is the
-        ``[priors]`` table of study.toml. The other options are those of ``read_study``.
+        DataFrame), a list or table of pairs of subplots, or a mapping from plots to either. ``priors`` and
+        ``cut`` are those tables of study.toml. The other options are those of ``read_study``.
         """
-        given = dict(zip(joining.TABLES, (observations, plots, subplots, climate, events, adjacency), strict=True))
+        tables = observations, plots, subplots, climate, events, surroundings, adjacency
+        given = dict(zip(joining.TABLES, tables, strict=True))
         return build(
             given,
             Notes(),
@@ -73,6 +76,7 @@ class Study(StudyData):
             columns=columns,
             nearest_year=nearest_year,
             priors=priors,
+            cut=cut,
         )
 
     @overload
@@ -237,6 +241,7 @@ def build(given: Mapping[str, Any], notes: Notes, **options: Any) -> Study:
         reading_notes=tuple(notes.lines),
         visit_formula=options.get("visit") or None,
         impossible=impossible_pairs(options.get("impossible"), states),
+        cut=cuts.clean_cut(options.get("cut"), states, options.get("recode")),
     )
     study._possible()._checked()
     Notes(list(study.notes)).announce()

@@ -15,7 +15,7 @@ from lattraj.study import geometry, limits
 from lattraj.study.formulas import groups
 from lattraj.study.formulas.design import Design, Part
 from lattraj.study.formulas.history import History
-from lattraj.study.formulas.past import Past, share_columns
+from lattraj.study.formulas.past import Past
 from lattraj.study.formulas.variables import further_columns
 from lattraj.study.formulas.visit import VisitDesign
 from lattraj.study.geometry import Floats
@@ -46,6 +46,8 @@ class StudyData:
     visit_formula: str | None = None
     impossible: tuple[tuple[str, str], ...] = ()
     """The transitions (from, to) that cannot happen between two observations of a site."""
+    cut: dict[str, Any] = field(default_factory=dict)
+    """Of a study cut from maps: the ``labels`` of the class codes, those to ``ignore``, ``radius`` and ``cell_km``."""
 
     @property
     def observations(self) -> pd.DataFrame:
@@ -71,6 +73,16 @@ class StudyData:
         return None if self._tables.events is None else self._tables.events.copy()
 
     @property
+    def surroundings(self) -> pd.DataFrame | None:
+        """plot, subplot (if any), year, and counts of the states around the site, outside its plot too."""
+        return None if self._tables.surroundings is None else self._tables.surroundings.copy()
+
+    @property
+    def n_changes(self) -> int:
+        """The observations whose state differs from the site's previous one."""
+        return int(((self.cell_state != self.cell_previous) & (self.cell_state >= 0) & (self.cell_previous >= 0)).sum())
+
+    @property
     def has_subplots(self) -> bool:
         return "subplot" in self._tables.sites
 
@@ -92,7 +104,7 @@ class StudyData:
         state = np.full(index.cell_bounds[-1], -1, dtype=np.int64)
         cells = index.cell_bounds[visit] + within
         state[cells] = pd.Index(self.states).get_indexer(rows["state"])
-        return Past(index, self.states, state, rows, cells)
+        return Past(index, self.states, state, self._tables)
 
     @cached_property
     def cell_state(self) -> Ints:
@@ -205,7 +217,6 @@ class StudyData:
             return []
         designs = [visit, *(self._design("visit", slopes) for slopes, _ in visit.groups)]
         names = {column for _, column in visit.groups}.union(*(design.variables for design in designs))
-        names |= {name for d in designs for word in d.shares for name in share_columns(word.kind, self.states)}
         return [name for name in further_columns(self._tables.observations) if {name, f"visit_{name}"} & names]
 
     def _design(self, part: Part, formula: str) -> Any:

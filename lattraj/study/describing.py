@@ -27,6 +27,7 @@ def describe(study: StudyData, notes: tuple[str, ...]) -> str:
         if len(index.interval_plot)
         else "none",
         "Observations": f"{len(study.observations):,}",
+        "Changes": f"{study.n_changes:,}",
         "States": ", ".join(f"{state} ({number:,})" for state, number in zip(study.states, seen, strict=True)),
         "Covariates": _variables(study.sites),
         "Climate": _variables(study.climate),

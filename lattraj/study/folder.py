@@ -26,6 +26,7 @@ _SETTINGS = {
     "recode": (dict, "a table, [recode]"),
     "columns": (dict, "a table, [columns]"),
     "priors": (dict, "a table, [priors]"),
+    "cut": (dict, "a table, [cut]"),
 }
 _SUFFIXES = (*files.TEXT_SUFFIXES, *files.WORKBOOK_SUFFIXES, *files.PARQUET_SUFFIXES)
 _UNREADABLE = (".xls", ".ods", ".numbers", ".rds", ".rdata", ".gz", ".zip", ".json", ".pkl")
@@ -120,7 +121,7 @@ def _is_astray(name: str, value: Any, table: str) -> bool:
     """A setting under a table's heading. A column or a class may well be called visit, but holds no formula."""
     if name in ("visit", "impossible"):
         return table != "priors" and bool(re.search(r"[+*(=]|^previous$", str(value)))
-    return name in _SETTINGS and table != "priors"
+    return name in _SETTINGS and name != "cut" and table != "priors"
 
 
 def _find_tables(path: Path, notes: Notes) -> dict[str, tuple[Path, str | None]]:

@@ -5,7 +5,6 @@ import numpy as np
 from lattraj.study import geometry
 from lattraj.study.data import StudyData
 from lattraj.study.formulas.design import Design
-from lattraj.study.formulas.past import share_columns
 from lattraj.study.formulas.variables import further_columns
 from lattraj.study.formulas.words import MEMORY
 from lattraj.study.messages import Notes, count, listing, quoted
@@ -85,9 +84,7 @@ def _states(study: StudyData, notes: Notes) -> None:
 
 
 def _changes(study: StudyData, notes: Notes) -> None:
-    seen = np.flatnonzero(study.cell_state >= 0)
-    seen = seen[np.argsort(study.index.cell_site[seen], kind="stable")]
-    changes = int(((np.diff(study.index.cell_site[seen]) == 0) & (np.diff(study.cell_state[seen]) != 0)).sum())
+    changes = study.n_changes
     if len(study.index.interval_plot) and changes < _FEWEST_CHANGES:
         found = f"Only {count(changes, 'change')} of state" if changes else "No change of state"
         notes.warn(f"{found} between visits: the data say little about the drift, and the priors will set its scale.")
@@ -123,8 +120,7 @@ def _climate(study: StudyData, notes: Notes) -> None:
 
 def _visit_formula(study: StudyData, notes: Notes) -> None:
     further, visit = further_columns(study.observations), study.visit
-    shares = [name for kind in ("neighbours", "surroundings") for name in share_columns(kind, study.states)]
-    if unused := [name for name in further if name not in (*study.visit_columns, *shares)]:
+    if unused := [name for name in further if name not in study.visit_columns]:
         notes.add(f"Columns of the observations that are not used: {listing(unused)}. A visit formula can use them.")
     if visit is None:
         return

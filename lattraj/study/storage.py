@@ -14,8 +14,8 @@ from lattraj.study.formulas.variables import further_columns
 from lattraj.study.reading.joining import Tables
 
 FORMAT = 2
-"""Format 2 added the visit formula and impossible transitions."""
-_FRAMES = ("observations", "plots", "sites", "climate", "events")
+"""Format 2 added the visit formula, impossible transitions, and what a cut keeps of its maps."""
+_FRAMES = ("observations", "plots", "sites", "climate", "events", "surroundings")
 
 
 def _settings(study: StudyData) -> dict[str, Any]:
@@ -45,8 +45,10 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, list[str] | None]:
 
 
 def fingerprint(study: StudyData) -> str:
-    """Columns of the observations that no formula of the study reads are no part of it."""
+    """Surroundings and columns of the observations that no formula of the study reads are no part of it."""
     frames = _frames(study)
+    if not (study.visit and study.visit.shares):
+        frames.pop("surroundings", None)
     unread = set(further_columns(frames["observations"])) - set(study.visit_columns)
     frames["observations"] = frames["observations"].drop(columns=list(unread))
     unread -= {name for frame in frames.values() for name in frame.columns}
@@ -65,7 +67,7 @@ def to_datatree(study: StudyData) -> xr.DataTree:
     """One group a table. Users' column names need not be valid in NetCDF, so they are attributes."""
     attrs = {
         "study_format": FORMAT,
-        "settings": json.dumps(_settings(study)),
+        "settings": json.dumps(_settings(study) | {"cut": study.cut}),
         "notes": json.dumps(study.reading_notes),
     }
     groups = {"/": xr.Dataset({"edges": (("edge_end", "edge"), study.index.edges)}, attrs=attrs)}
@@ -111,6 +113,7 @@ def from_datatree[S: StudyData](cls: type[S], tree: xr.DataTree) -> S:
             priors=settings["priors"],
             classes=settings["classes"],
             reading_notes=tuple(json.loads(tree.attrs["notes"])),
+            cut=settings.get("cut", {}),
             visit_formula=settings.get("visit_formula"),
             impossible=tuple(map(tuple, settings.get("impossible", ()))),
         )

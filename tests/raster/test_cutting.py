@@ -167,3 +167,27 @@ def test_plum_island_is_reproduced(real_data):
     for name in published.sites.columns.drop(["plot", "subplot"]):
         decimals = {"lon": 5, "lat": 5, "x_km": 3, "y_km": 3}.get(name, 2)
         np.testing.assert_allclose(study.sites[name], published.sites[name], atol=0.51 * 10**-decimals, rtol=0)
+
+
+def test_a_cut_counts_the_neighbours_outside_its_plots(classes, raster, tmp_path):
+    covariates = {"number": raster("number", NUMBERS)}
+    cut_study(classes, covariates=covariates, labels=LABELS, size=3, spacing=7, out=tmp_path / "study")
+    study = read_study(tmp_path / "study", visit="0 + neighbours + surroundings")
+    row, col = np.divmod(study.sites["number"].to_numpy(dtype=int), 30)
+    down, across = np.abs(np.mgrid[:20, :30][:, None] - np.array([row, col])[..., None, None])
+    around = [down + across == 1, (np.maximum(down, across) <= 4) & (down + across > 0)]
+    shares = [
+        (near & (CODES[0] == code)).sum(axis=(1, 2)) / near.sum(axis=(1, 2)) for near in around for code in (2, 3)
+    ]
+    np.testing.assert_allclose(study.visit.matrix[study.index.step_cell], np.transpose(shares), atol=1e-6)
+    assert study.cut["labels"] == {"1": "Forest", "2": "Built", "3": "Other"}
+
+
+def test_rare_change_gets_more_plots_and_keeps_its_rate(raster):
+    rng = np.random.default_rng(2)
+    first = rng.integers(1, 3, (400, 500), dtype=np.uint8)
+    second = np.where(rng.random(first.shape) < 0.02, 3 - first, first)
+    study = cut_study({2000: raster("a", first), 2001: raster("b", second)})
+    steps = len(study.index.step_cell)
+    assert len(study.plots) == 500
+    assert abs(study.n_changes - 0.02 * steps) < 4 * (0.02 * steps) ** 0.5

@@ -178,10 +178,13 @@ def test_a_column_named_like_a_memory_word_keeps_working(make, tables):
     assert any("write `gap`" in note for note in make(plots=plots, visit="gap").notes)
 
 
-def test_recorded_neighbours_replace_those_in_the_plot(make, tables):
-    counts = {"neighbours_forêt": 1, "neighbours_low_shrub": 0, "neighbours_other": 3}
-    study = make(observations=tables["observations"].assign(**counts), visit="0 + neighbours")
-    np.testing.assert_array_equal(np.unique(study.visit.matrix[study.index.step_cell], axis=0), [[0, 0.75]])
+def test_recorded_neighbours_replace_those_in_the_plot_and_are_recoded(make, tables):
+    counts = {"neighbours_forêt": 1, "neighbours_low_shrub": 2, "neighbours_other": 1}
+    options = {"surroundings": tables["observations"].drop(columns="state").assign(**counts), "visit": "0 + neighbours"}
+    study = make(**options, recode={"Low shrub": "Other"}, cut={"labels": {1: "Forêt", 2: "low shrub"}})
+    study = Study.from_datatree(study.with_observations(study.observations[:-4]).to_datatree())
+    assert set(study.visit.matrix[study.index.step_cell, 0]) == {0.75}
+    assert study.cut["labels"] == {"1": "Forêt", "2": "Other"}
 
 
 def test_bar_terms(make):

@@ -8,20 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lattraj.errors import InputError
 from lattraj.study.formulas.history import NEVER, History, PlotLayout, Shares
 from lattraj.study.formulas.words import Word
 from lattraj.study.index import Index, Ints
-from lattraj.study.messages import listing
-from lattraj.study.reading.values import column_name
+from lattraj.study.reading.cuts import share_columns
+from lattraj.study.reading.joining import Tables, site_positions
 
 if TYPE_CHECKING:
     from lattraj.study.formulas.design import Design
-
-
-def share_columns(kind: str, states: Iterable[str]) -> list[str]:
-    """The columns of the observations that record the share of each state in the "neighbours" or "surroundings"."""
-    return [column_name(f"{kind}_{state}") for state in states]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +25,7 @@ class Past:
     index: Index
     states: tuple[str, ...]
     cell_state: Ints
-    observations: pd.DataFrame
-    observation_cell: Ints
+    tables: Tables
 
     @cached_property
     def cell_before(self) -> Ints:
@@ -50,8 +43,9 @@ class Past:
         return np.where(self.cell_before < 0, NEVER, self.index.cell_year[self.cell_before])
 
     def records(self, kind: str) -> bool:
-        """Whether the observations give the shares of the states among each site's "neighbours" or "surroundings"."""
-        return all(name in self.observations for name in share_columns(kind, self.states))
+        """Whether the study has counts of its own of the states among the "neighbours" or the "surroundings"."""
+        table = self.tables.surroundings
+        return table is not None and share_columns(kind, self.states)[0] in table
 
     def histories(self, designs: Iterable["Design"]) -> Iterator[History]:
         """The history before every plot's first visit, after it, after the second, and so on."""
@@ -69,11 +63,13 @@ class Past:
             yield history
 
     def _recorded(self, word: Word) -> Shares:
-        names = share_columns(word.kind, self.states)
-        given = self.observations[names]
-        if not all(map(pd.api.types.is_numeric_dtype, given.dtypes)) or (given < 0).any(axis=None):
-            raise InputError(f"The columns {listing(names)} of the observations must hold counts or shares.")
-        counts = np.full((len(names), len(self.cell_state)), np.nan, dtype=np.float32)
-        counts[:, self.observation_cell] = given.to_numpy().T
+        """(state, cell); NaN where the table has no row, or counts nothing."""
+        index, table = self.index, self.tables.surroundings
+        assert table is not None
+        rows = pd.MultiIndex.from_arrays([site_positions(table, self.tables.sites), table["year"]])
+        kept = ~rows.duplicated()
+        row = rows[kept].get_indexer(pd.MultiIndex.from_arrays([index.cell_site, index.cell_year]))
+        counts = table[share_columns(word.kind, self.states)].to_numpy(np.float32)[kept]
+        counts = np.pad(counts, [(0, 1), (0, 0)])[row].T
         with np.errstate(invalid="ignore"):
             return counts / counts.sum(axis=0)

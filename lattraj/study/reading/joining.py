@@ -11,12 +11,12 @@ from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.index import Ints
 from lattraj.study.messages import Notes, count, listing, nearest, quoted, suggestion
-from lattraj.study.reading import cleaning, layout
+from lattraj.study.reading import cleaning, cuts, layout
 from lattraj.study.reading.states import merge_spellings
 from lattraj.study.reading.table import STANDARD, Table
 from lattraj.study.reading.values import column_name, natural_order
 
-TABLES = ("observations", "plots", "subplots", "climate", "events", "adjacency")
+TABLES = ("observations", "plots", "subplots", "climate", "events", "surroundings", "adjacency")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Tables:
     events: pd.DataFrame | None
     edges: Ints
     """(2, edge), between rows of ``sites``."""
+    surroundings: pd.DataFrame | None = None
 
     def observing(self, observations: pd.DataFrame) -> "Tables":
         """With these clean observations, and only the plots that they cover."""
@@ -43,7 +44,7 @@ class Tables:
         kept = self.sites["plot"].isin(plots).to_numpy()
         edges = np.ascontiguousarray((np.cumsum(kept) - 1)[self.edges[:, kept[self.edges[0]]]])
         tables = map(rows, (self.plots, self.sites, self.climate, self.events))
-        return Tables(in_order(observations), *tables, edges)  # type: ignore[call-arg]
+        return Tables(in_order(observations), *tables, edges, rows(self.surroundings))  # type: ignore[call-arg]
 
 
 def column_maps(columns: Any, headers: Mapping[str, list[str]]) -> dict[str, dict[str, str]]:
@@ -122,7 +123,11 @@ def join(
     observations = match_subplots(observations, sites, notes)
     yearly = [None if table is None else in_order(table.frame) for table in (climate, events)]
     plot_rows = in_order(plots.frame)
-    tables = Tables(observations.frame, plot_rows, sites.frame, yearly[0], yearly[1], edges)
+    around = None
+    if "surroundings" in named:
+        counts = cuts.clean_surroundings(named["surroundings"], sites.frame, states, recode, notes)
+        around = in_order(match_plots(counts, listed, plots.source, notes).frame)
+    tables = Tables(observations.frame, plot_rows, sites.frame, yearly[0], yearly[1], edges, around)
     tables = tables.observing(observations.frame)
     return replace(tables, sites=_with_plot_columns(tables.sites, plot_rows, notes)), states
 

@@ -54,7 +54,7 @@ def merge_spellings(text: pd.Series, what: str, notes: Notes, preferred: Iterabl
     return text.map(changes).fillna(text).astype(text.dtype)
 
 
-def _recoding(recode: Any) -> dict[str, str]:
+def recoding_of(recode: Any) -> dict[str, str]:
     """class -> state, from entries ``class = "state"`` or ``state = ["class", ...]``."""
     if not isinstance(recode, Mapping):
         raise InputError('recode must be a table of entries such as Forest = ["Spruce", "Birch"].')
@@ -74,7 +74,7 @@ def _recoding(recode: Any) -> dict[str, str]:
 def assign_states(table: Table, states: Any, recode: Any, notes: Notes) -> tuple[Table, tuple[str, ...]]:
     """The observations that have a state, recoded, and the states in order."""
     declared = () if states is None else declared_states(states)
-    recoding = _recoding({} if recode is None else recode)
+    recoding = recoding_of({} if recode is None else recode)
     text = table.frame["state"]
     named = {label_key(name) for name in (*declared, *recoding)}
     absent = [name for name in text.unique() if name.casefold() in MISSING and label_key(name) not in named]

@@ -1,0 +1,99 @@
+"""Class maps read as a study's states."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattraj.errors import InputError
+from lattraj.raster.layers import Floats, Ints, Layer, Window
+from lattraj.raster.windows import RADIUS, GridLayout
+from lattraj.study.messages import listing, quoted, suggestion
+from lattraj.study.reading.cuts import KINDS, share_columns
+from lattraj.study.reading.values import label_key
+
+States = NDArray[np.int8]
+"""Positions among the states; -1 is no data."""
+
+
+def state_codes(codes: Floats, labels: Mapping[int, str], states: Sequence[str]) -> States:
+    """The state of each class code. A code without one is no data."""
+    result = np.full(codes.shape, -1, dtype=np.int8)
+    for code, name in labels.items():
+        if name in states:
+            result[codes == code] = states.index(name)
+    return result
+
+
+def values_on(layer: Layer, grid: Layer, window: Window) -> Floats:
+    """(row, column): a layer's values at the centres of a window of the grid's cells."""
+    if (layer.file.transform, layer.file.shape, layer.crs) == (grid.file.transform, grid.file.shape, grid.crs):
+        return layer.read(window)
+    row, col = np.mgrid[slice(*window[0]), slice(*window[1])]
+    return layer.at(*grid.centres(row.ravel(), col.ravel()), grid.crs).reshape(row.shape)
+
+
+@dataclass(frozen=True)
+class Legend:
+    """The state that each class code of a user's maps stands for."""
+
+    states: tuple[str, ...]
+    labels: Mapping[int, str]
+    ignore: Collection[int]
+
+    @classmethod
+    def of(
+        cls, states: Sequence[str], cut: Mapping, labels: Mapping[int, str] | None, ignore: Collection[int]
+    ) -> "Legend":
+        """The codes of a study's ``cut``, or else those that its states are named after, amended by the user's."""
+        known = {int(code): name for code, name in cut.get("labels", {}).items()}
+        known = known or {int(name): name for name in states if name.removeprefix("-").isdecimal()}
+        spelt = {label_key(state): state for state in states}
+        for code, name in (labels or {}).items():
+            if label_key(name) not in spelt:
+                raise InputError(
+                    f"The label {quoted(name)} is not a state of the fit.{suggestion(name, states)} "
+                    f"The states are {listing(states, most=20)}."
+                )
+            if code in ignore:
+                raise InputError(f"The class code {code} is both labelled and ignored. Choose one.")
+            known[code] = spelt[label_key(name)]
+        ignored = {*cut.get("ignore", ()), *(code for code in known if not known[code])} - set(labels or ()) | {*ignore}
+        return cls(
+            tuple(states), {c: name for c, name in known.items() if name in states and c not in ignored}, ignored
+        )
+
+    def read(self, layer: Layer, grid: Layer, window: Window) -> States:
+        """(row, column). A map that lattraj wrote names its own states."""
+        tags, codes = layer.file.tags(), values_on(layer, grid, window)
+        own = {code: tags[f"state_{code}"] for code in range(1, 256) if f"state_{code}" in tags}
+        state = state_codes(codes, own or self.labels, self.states)
+        if len(unknown := np.setdiff1d(codes[(state < 0) & np.isfinite(codes)], [] if own else list(self.ignore))):
+            raise InputError(
+                f"{layer.path} has class codes without a state: {listing((f'{c:g}' for c in unknown), quote=False)}. "
+                f"Give each its state ({listing(self.states, most=20)}) with --label CODE=STATE, or leave it out with "
+                "--ignore CODE (labels= and ignore= in Python)."
+            )
+        return state
+
+
+def count_around(
+    maps: Sequence[Layer], top: Ints, left: Ints, size: int, labels: Mapping[int, str], states: Sequence[str]
+) -> dict[str, Ints]:
+    """The columns of a study's surroundings, each (plot, subplot, year): the states, as last seen, around each cell."""
+    side, grid = size + 2 * RADIUS, maps[0]
+    row, col = np.divmod(np.arange(side**2), side)
+    row, col = (top[:, None] + row - RADIUS).ravel(), (left[:, None] + col - RADIUS).ravel()
+    on_grid = (row >= 0) & (row < grid.height) & (col >= 0) & (col < grid.width)
+    layout, last = GridLayout(side, side, RADIUS), np.full(len(row), -1, dtype=np.int8)
+    columns: dict[str, list[Ints]] = {}
+    for layer in maps:
+        state = state_codes(layer.at(*grid.centres(row, col), grid.crs), labels, states)
+        last = np.where(on_grid & (state >= 0), state, last)
+        for kind in KINDS:
+            for position, name in enumerate(share_columns(kind, states)):
+                counts = layout.totals(kind, (last == position).astype(np.float32)).reshape(-1, side, side)
+                inner = counts[:, RADIUS:-RADIUS, RADIUS:-RADIUS].reshape(len(top), -1)
+                columns.setdefault(name, []).append(inner.astype(np.int64))
+    return {name: np.stack(years, axis=-1) for name, years in columns.items()}
