@@ -13,7 +13,7 @@ from lattraj.cli.project import project
 from lattraj.cli.rasters import cut
 from lattraj.cli.report import report
 from lattraj.cli.simulate import simulate
-from lattraj.cli.terminal import printable
+from lattraj.cli.terminal import printable, spell_out_unencodable
 from lattraj.cli.validate import validate
 from lattraj.errors import InputError, LattrajWarning
 
@@ -28,6 +28,10 @@ def _with_notes(message: str, error: BaseException) -> str:
 
 class _Commands(click.Group):
     """Shows bad input and warnings as plain messages."""
+
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        spell_out_unencodable()
+        return super().main(*arguments, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():

@@ -22,6 +22,7 @@ from lattraj.errors import InputError
     callback=pairs(str, str),
     help="A column and its VARIABLE[:STATISTIC[:MONTHS]], such as temp=tas:mean:7. Repeat it for each.",
 )
+@click.option("--crs", metavar="CODE", help="The projection of the plots' x and y, such as EPSG:32619.")
 @click.option("--years", type=(int, int), metavar="FIRST LAST", help="The years to read. By default, all.")
 @click.option(
     "--accumulation",
@@ -36,11 +37,17 @@ from lattraj.errors import InputError
 @click.option("--out", required=True, metavar="FILE", type=click.Path(path_type=Path), help="The CSV table to write.")
 @click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
 def climate(
-    plots: Path, files: tuple[Path, ...], variables: dict[str, str], out: Path, overwrite: bool, **options: Any
+    plots: Path,
+    files: tuple[Path, ...],
+    variables: dict[str, str],
+    crs: str | None,
+    out: Path,
+    overwrite: bool,
+    **options: Any,
 ) -> None:
     """Draw yearly climate at the plots from gridded NetCDF files.
 
-    PLOTS is a study folder, or a table with plot, lon and lat.
+    PLOTS is a study folder, a table with plot, lon and lat, or a GeoPackage, shapefile or GeoJSON file.
     """
     from lattraj.raster import extract_climate
     from lattraj.raster.cf.accumulation import KINDS
@@ -51,7 +58,10 @@ def climate(
     if out.exists() and not overwrite:
         raise InputError(f"{out} already exists. Choose another name, or replace it with --overwrite.")
     # The study's own formulas may need the very climate that is yet to be made.
-    places = read_study(plots, initial="1", drift="1", visit="").plots if plots.is_dir() else read_table(plots)
+    if plots.is_dir():
+        places = read_study(plots, initial="1", drift="1", visit="", crs=crs).plots
+    else:
+        places = read_table(plots, crs=crs)
     table = extract_climate(files, places, variables, **options)
     out.parent.mkdir(parents=True, exist_ok=True)
     write_table(table, out)

@@ -55,6 +55,7 @@ class Study(StudyData):
         priors: Mapping[str, Any] | None = None,
         surroundings: pd.DataFrame | None = None,
         cut: Mapping[str, Any] | None = None,
+        crs: Any = None,
     ) -> "Study":
         """Check and join DataFrames that have the columns of a study folder's files.
 
@@ -77,6 +78,7 @@ class Study(StudyData):
             nearest_year=nearest_year,
             priors=priors,
             cut=cut,
+            crs=crs,
         )
 
     @overload
@@ -228,7 +230,7 @@ def build(given: Mapping[str, Any], notes: Notes, **options: Any) -> Study:
     except (TypeError, ValueError, AttributeError):
         raise InputError("priors must be a table of numbers, text and lists.") from None
     tables, states = joining.join(
-        given, notes=notes, **{key: options.get(key) for key in ("states", "recode", "columns")}
+        given, notes=notes, **{key: options.get(key) for key in ("states", "recode", "columns", "crs")}
     )
     initial, drift = ("1" if options.get(key) in (None, "") else options[key] for key in ("initial", "drift"))
     nearest_year = bool(options.get("nearest_year"))

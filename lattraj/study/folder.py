@@ -11,11 +11,11 @@ from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.core import Study, build
 from lattraj.study.messages import Notes, listing, nearest, printable, quoted, suggestion
-from lattraj.study.reading import files, loading
+from lattraj.study.reading import files, loading, locations
 from lattraj.study.reading.joining import TABLES, column_entries
 from lattraj.study.reading.values import column_name
 
-_SETTINGS = {
+_SETTINGS: dict[str, tuple[Any, str]] = {
     "states": (list, 'a list, as in states = ["Forest", "Other"]'),
     "initial": (str, 'text, as in initial = "elevation + slope"'),
     "drift": (str, 'text, as in drift = "diff(temp)"'),
@@ -23,6 +23,7 @@ _SETTINGS = {
     "impossible": (list, 'a list, as in impossible = ["Built=Forest"]'),
     "nearest_year": (bool, "true or false"),
     "encoding": (str, 'text, as in encoding = "cp1250"'),
+    "crs": (str | int, 'a projection, as in crs = "EPSG:32619"'),
     "recode": (dict, "a table, [recode]"),
     "columns": (dict, "a table, [columns]"),
     "priors": (dict, "a table, [priors]"),
@@ -43,6 +44,7 @@ def read_study(
     recode: Mapping[Any, Any] | None = None,
     columns: Mapping[str, Any] | None = None,
     nearest_year: bool = False,
+    crs: Any = None,
 ) -> Study:
     """Read and check a study folder, or a workbook with one sheet a table. Options override its study.toml.
 
@@ -62,6 +64,8 @@ def read_study(
         For each standard column, its name in the files, as ``{"plot": "Site ID"}``.
     nearest_year
         Let the nearest year of climate stand in for a missing one, instead of refusing.
+    crs
+        The projection of the plots' ``x`` and ``y``, such as ``"EPSG:32619"``.
     """
     path, notes = Path(folder), Notes()
     try:
@@ -74,7 +78,7 @@ def read_study(
     except OSError as error:
         raise InputError(f"{error.filename or path} cannot be read: {error.strerror}.") from None
     passed = {"initial": initial, "drift": drift, "states": states, "recode": recode, "columns": columns}
-    passed |= {"visit": visit, "impossible": impossible}
+    passed |= {"visit": visit, "impossible": impossible, "crs": crs}
     options |= {key: value for key, value in passed.items() if value is not None}
     options["nearest_year"] = nearest_year or options.get("nearest_year", False)
     encoding = options.pop("encoding", None)
@@ -83,7 +87,7 @@ def read_study(
     try:
         for name, (file, sheet) in found.items():
             names = {ours: theirs for scope, ours, theirs in entries if name in scope}
-            given[name] = loading.load(file, names, notes, sheet=sheet, encoding=encoding)
+            given[name] = loading.load(file, names, notes, sheet=sheet, encoding=encoding, crs=options.get("crs"))
         return build(given, notes, **options)
     except InputError as error:
         # A guessed encoding or a misnamed file is often the cause.
@@ -150,13 +154,26 @@ def _find_tables(path: Path, notes: Notes) -> dict[str, tuple[Path, str | None]]
             raise InputError(f"Both {title(*found[name])} and {title(file, sheet)} hold the {name}. Remove one.")
         if name in TABLES:
             found[name] = file, sheet
+    maps = [
+        file for file in entries if column_name(file.stem) == "plots" and file.suffix.lower() in locations.GIS_FORMATS
+    ]
+    if maps and "plots" in found:
+        notes.add(f"{maps[0].name} is not read, since {title(*found['plots'])} holds the plots.")
+    elif len(maps) > 1:
+        raise InputError(f"Both {maps[0].name} and {maps[1].name} hold the plots. Remove one.")
+    elif maps:
+        found["plots"] = maps[0], None
     strays = {name: title(file, sheet) for name, file, sheet in places if name not in TABLES}
     for name in (name for name in TABLES if name not in found):
         near = nearest(name, strays, cutoff=0.75)
         other = [file.name for file in entries if file.name.lower().startswith(name) and file.suffix in _UNREADABLE]
+        if other and other[0].endswith((".zip", ".gz")):
+            raise InputError(f"{other[0]} is an archive, a format that lattraj does not read. Unpack it.")
         if other:
             raise InputError(f"{other[0]} is in a format that lattraj does not read. Save it as CSV, .xlsx or Parquet.")
         hint = f" Is it {quoted(strays[near])}? Then name it '{name}'." if near else ""
+        if name == "plots" and not near:
+            hint = " It may also be plots.gpkg, plots.shp or plots.geojson."
         if name in TABLES[:2]:
             holds = listing([title(file, sheet) for _, file, sheet in places]) or "no tables"
             raise InputError(f"{path} has no table of {name} ({name}.csv, .xlsx or .parquet); it holds {holds}.{hint}")

@@ -55,6 +55,34 @@ def max_distance(coordinates: Floats, geographic: bool) -> float:
     return float(paired_distances(coordinates[rim], coordinates[furthest], geographic).max())
 
 
+def strays(coordinates: Floats, geographic: bool) -> tuple[NDArray[np.intp], str | None]:
+    """The few places that lie far from all the others, and any slip that would explain it.
+
+    The slip is a format string for the names of the two coordinates.
+    """
+    points = cartesian(coordinates, geographic)
+    centre = np.median(points, axis=0)
+    away = np.linalg.norm(points - centre, axis=1)
+    order = np.argsort(away)
+    ranked = away[order]
+    slips = {
+        "a lost or extra minus sign in {0}": coordinates * [-1, 1],
+        "a lost or extra minus sign in {1}": coordinates * [1, -1],
+        "swapped {0} and {1}": coordinates[:, ::-1],
+    }
+    for near in np.flatnonzero((ranked[1:] > 1.5 * ranked[:-1]) & (ranked[1:] > 50)) + 1:
+        far, reach = np.sort(order[near:]), ranked[near - 1]
+        if near <= len(far):
+            continue
+        for slip, mended in slips.items():
+            back = np.linalg.norm(cartesian(mended[far], geographic) - centre, axis=1)
+            if ranked[near] > 500 and (back <= max(1.5 * reach, 0.01 * ranked[near])).all():
+                return far, slip
+        if ranked[near] > 10 * reach > 0 and len(far) <= max(1, len(points) // 10):
+            return far, None
+    return order[:0], None
+
+
 def crowded(coordinates: Floats, geographic: bool, *, within: float) -> NDArray[np.intp]:
     """The places that have another within this many km."""
     points, place, copies = np.unique(

@@ -39,7 +39,7 @@ def redundancy(design: Design) -> str | None:
 
 def review(study: StudyData) -> Notes:
     notes = Notes()
-    for check in (_visits, _places, _states, _changes, _events, _climate, _separation, _visit_formula):
+    for check in (_visits, _places, _strays, _states, _changes, _events, _climate, _separation, _visit_formula):
         check(study, notes)
     return notes
 
@@ -70,6 +70,22 @@ def _places(study: StudyData, notes: Notes) -> None:
         (notes.warn if len(close) == len(study.plots) else notes.add)(
             f"The plots {listing(study.plots['plot'].iloc[close])} each lie within 2 m of another, and will share "
             "nearly the same plot effect. Check their coordinates."
+        )
+
+
+def _strays(study: StudyData, notes: Notes) -> None:
+    far, slip = geometry.strays(study.coordinates, study.geographic)
+    if len(far):
+        rest = np.delete(study.coordinates, far, axis=0)
+        gap = geometry.distances(study.coordinates[far[:50]], rest, study.geographic).min()
+        span = geometry.max_distance(rest, study.geographic)
+        first, second = ("lon", "lat") if study.geographic else ("x_km", "y_km")
+        verb = "lies" if len(far) == 1 else "lie"
+        cause = f" for {slip.format(first, second)}, which would explain it" if slip else ""
+        notes.warn(
+            f"{count(len(far), 'plot')} ({listing(study.plots['plot'].iloc[far])}) {verb} "
+            f"{gap:,.0f} km from the others, which are within {span:,.0f} km of each other. The largest distance sets "
+            f"the prior of the range phi. Check the coordinates{cause}."
         )
 
 

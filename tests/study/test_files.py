@@ -6,7 +6,9 @@ import csv
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
+from lattraj.cli import main
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.study import read_study
 from lattraj.study.reading import read_table
@@ -230,3 +232,9 @@ def test_failed_write_keeps_the_old_file(tmp_path):
         partial.write_text("half")
         raise KeyboardInterrupt
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"t.csv": "old"}
+
+
+def test_a_label_outside_the_outputs_code_page_is_spelt_out(tables, folder):
+    tables["observations"].replace("Other", "Łąka").to_csv(folder / "observations.csv", index=False)
+    result = CliRunner(charset="cp1252").invoke(main, ["check", str(folder)], catch_exceptions=False)
+    assert r"\u0141\u0105ka" in result.output and "Forêt" in result.output

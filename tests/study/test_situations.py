@@ -266,3 +266,33 @@ def test_columns_named_like_others(tables, make):
     assert list(study.sites["slope"][:4]) == [1.5, 4, 2.25, 9] and noted(study, "'plot_slope'")
     with pytest.raises(InputError, match="'temp' is ambiguous"):
         make(plots=tables["plots"].assign(temp=range(5)), initial="temp")
+
+
+def test_whole_numbers_with_and_without_a_decimal_zero_are_one_label(tables, make):
+    rows = tables["observations"]
+    rows["state"] = rows["state"].map({"Forêt": "3", "Low shrub": "15", "Other": "3.5"})
+    expected = make()
+    late = (rows["year"] > 1985) & (rows["state"] != "3.5")
+    rows.loc[late, ["subplot", "state"]] += ".0"
+    study = make()
+    assert study.states == ("3", "3.5", "15") and study.fingerprint() == expected.fingerprint()
+    assert "'3.0' as '3'" in " ".join(study.notes)
+
+
+def test_a_conflict_shows_only_what_differs(tables, make):
+    plots = tables["plots"]
+    with pytest.raises(InputError, match="differ in 'aspect'. Keep one row for each plot") as caught:
+        make(plots=pd.concat([plots, plots[:1].assign(aspect=np.nan)]))
+    assert str(caught.value).endswith("row 0: plot 007, aspect 45\n  row 5: plot 007, aspect empty")
+
+
+@pytest.mark.parametrize("backend", ["pyarrow", "numpy_nullable"])
+def test_other_backends_of_dataframes_give_the_same_study(tables, make, backend):
+    tables["plots"].loc[0, ["elevation", "soil"]] = np.nan
+    tables["plots"]["wet"] = [True, False, None, True, False]
+    tables["subplots"] = tables["subplots"].drop(columns=["row", "col"])
+    tables["adjacency"] = pd.DataFrame({"subplot": [1, 2], "neighbour": [2, 3]})
+    converted = {name: frame.convert_dtypes(dtype_backend=backend) for name, frame in tables.items()}
+    study = make(**converted)
+    assert study.fingerprint() == make().fingerprint()
+    assert study.with_events(converted["events"][:0]).with_formulas(initial="slope").events.empty

@@ -75,7 +75,10 @@ class Design:
             for _, column in self.groups:
                 group_home(column, tables, visit=part == "visit")
             self._check_time_terms()
-            self._fit(index)
+            with np.errstate(all="ignore"):
+                self._fit(index)
+                if not np.isfinite([np.vdot(self.matrix, self.matrix), self.scale.sum()]).all():
+                    raise InputError("Its values are too large or too small to compute with. Change their units.")
         except InputError as error:
             raise InputError(f"In the {self.name} formula {quoted(formula)}: {error}") from None
 

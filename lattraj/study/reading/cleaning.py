@@ -9,6 +9,7 @@ import pandas as pd
 from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.messages import Notes, listing, quoted
+from lattraj.study.reading.locations import NAME_CRS
 from lattraj.study.reading.states import assign_states, merge_spellings
 from lattraj.study.reading.table import Table
 from lattraj.study.reading.values import NO_EVENT, fill_values, label_key, labels, year_of
@@ -106,7 +107,8 @@ def check_spellings(table: Table, column: str) -> None:
         if (other := seen.setdefault(label_key(name), name)) != name:
             raise InputError(
                 f"{table.at(table.frame[column].isin([name, other]))}: the {column}s {quoted(other)} and "
-                f"{quoted(name)} differ only in case or spacing. Spell them alike, or give them distinct names."
+                f"{quoted(name)} differ only in case or spacing, or by a decimal zero. "
+                "Spell them alike, or give them distinct names."
             )
 
 
@@ -127,7 +129,8 @@ def check_coordinates(table: Table, notes: Notes) -> None:
                 table.require(*columns)
         raise InputError(
             f"{table.source} needs coordinates: lon and lat in degrees, or x_km and y_km in kilometres. Its columns "
-            f"are {listing(frame.columns, most=12)}. Rename two of them, or name them under [columns] in study.toml."
+            f"are {listing(frame.columns, most=12)}. Rename two of them, or name them under [columns] in study.toml. "
+            f"For map coordinates in x and y, {NAME_CRS}."
         )
 
     def refuse(rows: Any, problem: str) -> None:
@@ -147,8 +150,9 @@ def check_coordinates(table: Table, notes: Notes) -> None:
         if (zero := (frame[pair] == 0).all(axis=1)).any() and frame[pair][~zero].abs().max(axis=1).min() > 10:
             notes.warn(f"{table.at(zero)}: lon and lat are both 0, which looks like a fill value.")
         return
+    mend = f"Divide by 1,000, or call the columns x and y and {NAME_CRS}."
     for name in pair:
         bad = frame[name].abs() > _LARGEST_KM
-        refuse(bad, f"{name} is {frame[name][bad].max():.0f}, which looks like metres, not km. Divide by 1,000.")
+        refuse(bad, f"{name} is {frame[name][bad].max():.0f}, which looks like metres, not km. {mend}")
     if (extent := np.ptp(frame[pair].to_numpy(), axis=0).max()) > 6_000:
         notes.warn(f"{table.source}: the plots span {extent:,.0f} km. If x_km and y_km hold metres, divide by 1,000.")

@@ -11,7 +11,7 @@ from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.index import Ints
 from lattraj.study.messages import Notes, count, listing, nearest, quoted, suggestion
-from lattraj.study.reading import cleaning, cuts, layout
+from lattraj.study.reading import cleaning, cuts, layout, locations
 from lattraj.study.reading.states import merge_spellings
 from lattraj.study.reading.table import STANDARD, Table
 from lattraj.study.reading.values import column_name, natural_order
@@ -85,7 +85,7 @@ def column_entries(columns: Any) -> list[tuple[tuple[str, ...], str, str]]:
 
 
 def join(
-    given: Mapping[str, Any], *, states: Any, recode: Any, columns: Any, notes: Notes
+    given: Mapping[str, Any], *, states: Any, recode: Any, columns: Any, crs: Any, notes: Notes
 ) -> tuple[Tables, tuple[str, ...]]:
     """Clean tables and the states, from the user's tables by name."""
     raw = {name: Table.of(given[name], name) for name in TABLES[:2]}
@@ -104,6 +104,7 @@ def join(
         idle = natural_order(listed[~observed])
         notes.warn(f"{plots.source}: left out {count(len(idle), 'plot')} without observations: {listing(idle)}.")
     plots = plots.holding(plots.frame[observed])
+    plots = locations.with_degrees(plots, crs, notes)
     cleaning.check_coordinates(plots, notes)
 
     def by_plot(name: str, keys: list[str]) -> Table | None:

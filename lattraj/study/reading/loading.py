@@ -4,13 +4,14 @@ import os
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.messages import Notes, count, listing, quoted
-from lattraj.study.reading import files
+from lattraj.study.reading import files, locations
 from lattraj.study.reading.table import ALIASES, STANDARD, Table
 from lattraj.study.reading.values import column_name
 from lattraj.study.writing import unescape
@@ -25,8 +26,9 @@ def read_table(
     columns: Mapping[str, str] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    crs: Any = None,
 ) -> pd.DataFrame:
-    """Read a delimited text file, a sheet of a workbook or a Parquet file.
+    """Read a delimited text file, a sheet of a workbook, a Parquet file or a GIS file.
 
     Column names come back in lower case with underscores for spaces. ``plot``, ``subplot`` and ``state`` are text,
     ``year`` is an integer, and every other column holds floats if all its values are numbers, and text otherwise.
@@ -39,22 +41,32 @@ def read_table(
         For each standard name, the name that the file uses.
     sheet, encoding
         The sheet of a workbook, and the code page of a text file that is not Unicode.
+    crs
+        The projection of map coordinates, from which the table gets ``lon`` and ``lat``.
     """
     notes = Notes()
-    table = load(Path(path), columns or {}, notes, sheet=sheet, encoding=encoding).named(columns or {})
+    table = load(Path(path), columns or {}, notes, sheet=sheet, encoding=encoding, crs=crs).named(columns or {})
     table.require(*required)
-    frame = table.typed(notes).frame.reset_index(drop=True)
+    frame = locations.with_degrees(table.typed(notes), crs, notes).frame.reset_index(drop=True)
     notes.announce()
     return frame
 
 
 def load(
-    path: Path, columns: Mapping[str, str], notes: Notes, *, sheet: str | None = None, encoding: str | None = None
+    path: Path,
+    columns: Mapping[str, str],
+    notes: Notes,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    crs: Any = None,
 ) -> Table:
     """The cells under a file's header, not yet named or typed."""
     files.check_file(path)
     if path.suffix.lower() in files.PARQUET_SUFFIXES:
         return Table.of(files.parquet_frame(path), path.name)
+    if path.suffix.lower() in locations.GIS_FORMATS:
+        return locations.gis_table(path, crs, notes)
     known = {*STANDARD, *ALIASES, *map(column_name, columns.values()), *columns}
     if path.suffix.lower() in files.WORKBOOK_SUFFIXES:
         rows, delimiter = files.sheet_rows(path, sheet, known), None

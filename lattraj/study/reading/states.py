@@ -41,16 +41,18 @@ def _check_number(states: tuple[str, ...]) -> None:
 
 
 def merge_spellings(text: pd.Series, what: str, notes: Notes, preferred: Iterable[str] = ()) -> pd.Series:
-    """Give labels that differ only in case or spacing one spelling: the preferred one, or else the commonest."""
+    """Give labels with one key one spelling: the preferred one, the plain whole number, or else the commonest."""
     counts = text.value_counts()
     chosen = {label_key(name): name for name in preferred}
-    for name, _ in sorted(counts.items(), key=lambda item: (-item[1], item[0])):
+    for name, _ in sorted(counts.items(), key=lambda item: (not item[0].lstrip("-").isdigit(), -item[1], item[0])):
         chosen.setdefault(label_key(name), name)
     changes = {name: chosen[label_key(name)] for name in sorted(counts.index) if chosen[label_key(name)] != name}
     if not changes:
         return text
     pairs = listing((f"{quoted(old)} as {quoted(new)}" for old, new in changes.items()), quote=False)
-    notes.add(f"{what}: merged labels that differ only in case or spacing, reading {pairs}.")
+    decimals = any(number(old) is not None or number(old, ",") is not None for old in changes)
+    how = "case, spacing or a decimal zero" if decimals else "case or spacing"
+    notes.add(f"{what}: merged labels that differ only in {how}, reading {pairs}.")
     return text.map(changes).fillna(text).astype(text.dtype)
 
 

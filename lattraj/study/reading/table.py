@@ -43,7 +43,7 @@ class Table:
             raise InputError(f"{source} must be a pandas DataFrame, not a {type(frame).__name__}.")
         levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
         frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
-        return cls(pd.DataFrame(frame), source)
+        return cls(without_arrow(pd.DataFrame(frame)), source)
 
     def __contains__(self, column: str) -> bool:
         return column in self.frame.columns
@@ -178,17 +178,32 @@ class Table:
         table = self.holding(self.frame.drop_duplicates())
         if (clash := table.frame.duplicated(keys, keep=False)).any():
             rows = table.frame[clash].sort_values(keys, kind="stable")
+            others = rows.columns.drop(keys)
+            differing = others[(rows.groupby(keys)[list(others)].nunique(dropna=False) > 1).any()]
             shown = "".join(
-                f"\n  row {line}: " + ", ".join(printable(f"{name} {cell}") for name, cell in row.items())
-                for line, row in rows.head(8).iterrows()
+                f"\n  row {line}: "
+                + ", ".join(printable(f"{name} {values.as_text(cell) or 'empty'}") for name, cell in row.items())
+                for line, row in rows[[*keys, *differing[:6]]].astype(object).head(8).iterrows()
             )
             raise InputError(
                 f"{self.source} has {count(len(rows), 'row')} in conflict: they have the same {', '.join(keys)} and "
-                f"differ otherwise. Keep one of each.{shown}"
+                f"differ in {listing(differing, most=6)}. Keep one row for each {' and '.join(keys)}.{shown}"
             )
         if merged := len(self.frame) - len(table.frame):
             notes.add(f"{self.at(self.frame.duplicated())}: merged {count(merged, 'duplicate')} of identical rows.")
         return table
+
+
+def without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its Arrow-backed columns in pandas' own types."""
+    frame = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype):
+            import pyarrow
+
+            column = pyarrow.array(frame.iloc[:, position]).to_pandas()
+            frame.isetitem(position, column.set_axis(frame.index))
+    return frame
 
 
 def _holds_numbers(column: pd.Series) -> bool:

@@ -18,6 +18,7 @@ NO_EVENT = "none"
 """The class of a text variable of the events table in a year without a row."""
 _NO_NUMBER = MISSING | {"-", "--", "–", "—", "?"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_WHOLE = re.compile(r"(-?[0-9]+)[.,]00?")
 _FILLS = (-99, -99.9, -999, -999.9, -9999, -9999.9, -99999, -999999, -32767, -32768, 999, 9999, 99999, 32767, 65535)
 
 
@@ -66,8 +67,9 @@ def column_name(header: object) -> str:
 
 
 def label_key(label: str) -> str:
-    """What two labels share if they differ only in case or spacing."""
-    return "".join(unicodedata.normalize("NFKC", label).casefold().split())
+    """What two labels share if they differ only in case or spacing, or as ``3`` and ``3.0`` do."""
+    key = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+    return whole[1] if (whole := _WHOLE.fullmatch(key)) else key
 
 
 def natural_order(names: Iterable[str]) -> list[str]:
