@@ -84,7 +84,8 @@ def command_breaks(release: Path) -> Iterator[str]:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         content = subprocess.check_output(["git", "archive", RELEASE, "lattraj"], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(content)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(content)) as archive:
+            archive.extractall(folder, filter="data")
         breaks = sorted({*api_breaks(Path(folder)), *command_breaks(Path(folder))})
     if breaks:
         sys.exit("\n".join([f"These break the release {RELEASE}:", *breaks]))

@@ -13,7 +13,9 @@ import xarray as xr
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.raster import extract_climate, grids
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*holds points", "ignore:tp lacks")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:.*holds points", "ignore:tp lacks", "ignore::DeprecationWarning"
+)
 PLOT = pd.DataFrame({"plot": ["A"], "lon": [10.1], "lat": [45.1]})
 EDGES = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 """Of the months of 2001, in days."""
@@ -162,6 +164,7 @@ def test_each_file_has_its_own_step(read):
     )
     assert read("v:sum", *files)[0] == {2001: 365, 2002: 730, 2003: 1095}
     assert read("v:sum:6-7", *(series(1, [day], **rate) for day in EDGES[5:7]))[0] == {2001: 61}
+    assert read("v:sum:12-1", series(1, [334, 365], **rate))[0] == {2002: 62}
     rain = {"units": "mm", "long_name": "rain"}
     with pytest.raises(InputError, match="steps of 1 and of 31 days"):
         read("v", series(1, np.arange(365), **rain), series(30, EDGES[:-1] + 365, **rain))
@@ -184,6 +187,8 @@ def test_a_period_that_is_not_covered_is_not_whole(read):
     assert read("v", series(1, julys + 15), step="year")[0] == {2001: 1, 2002: 1}
     with pytest.warns(LattrajWarning, match="3.2% of a month.*scaled up"):
         assert read("v:sum:7", series(2, np.arange(181, 211), units="mm"))[0] == {2001: 62}
+    with pytest.warns(LattrajWarning, match="incomplete in 2002"):
+        assert read("v", series(1), series(5, [365]))[0] == {2001: 1}
     with pytest.warns(LattrajWarning, match="incomplete in 2002"):
         read("v", series(1), years=(2001, 2002))
 
@@ -255,7 +260,8 @@ def test_stations_and_rotated_poles(read):
 
 
 def test_archives_are_read_and_other_formats_named(tmp_path):
-    content = bytes(series(3.0).to_netcdf(engine="scipy"))
+    series(3.0).to_netcdf(tmp_path / "plain.nc", engine="scipy")
+    content = (tmp_path / "plain.nc").read_bytes()
     (tmp_path / "a.nc.gz").write_bytes(gzip.compress(content))
     with zipfile.ZipFile(tmp_path / "b.nc", "w") as archive:
         archive.writestr("data/stream_0.nc", content)

@@ -11,7 +11,7 @@ from lattraj.errors import InputError
 
 
 def projected(plots, crs):
-    return Transformer.from_crs(4326, crs, always_xy=True).transform(plots["lon"], plots["lat"])
+    return Transformer.from_crs(4326, crs, always_xy=True).transform(list(plots["lon"]), list(plots["lat"]))
 
 
 @pytest.mark.parametrize(

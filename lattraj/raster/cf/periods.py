@@ -147,7 +147,7 @@ def read_times(source: str, file: xr.Dataset, name: str) -> Times:
             bounds = np.sort(days(edges.transpose(axis, ...)), axis=1)
             bounds = bounds if (bounds[:, 1] > bounds[:, 0]).all() else None
             break
-    if bounds is None and _YEARS.fullmatch(units):
+    if bounds is None and units.lower().startswith(("year", "yr")):
         years = (calendar_months := Months(calendar, stamps)).holding(stamps) // 12
         if len(set(years)) == len(years):
             bounds = calendar_months.start(12 * (years[:, None] + [0, 1]))
@@ -160,6 +160,12 @@ def periods(name: str, files: Sequence[Times], reading: Reading) -> pd.DataFrame
     groups: dict[Hashable, list[int]] = {}
     for part, times in enumerate(files):  # A file of one undated step is read with the others like it.
         groups.setdefault(times.calendar if len(times.stamps) == 1 and times.bounds is None else part, []).append(part)
+    for calendar in {times.calendar for times in files} & groups.keys():  # Or, if it has none, with the file nearest.
+        longer = [part for part in groups if isinstance(part, int) and files[part].bounds is None]
+        longer = [part for part in longer if files[part].calendar == calendar]
+        if len(groups[calendar]) == 1 and longer:
+            (lone,) = groups.pop(calendar)
+            groups[min(longer, key=lambda part: np.abs(files[part].stamps - files[lone].stamps).min())].append(lone)
     tables = []
     for parts in groups.values():
         first, stamps = files[parts[0]], np.concatenate([files[part].stamps for part in parts])
@@ -206,7 +212,7 @@ def _from_stamps(name: str, times: Times, stamps: Floats, reading: Reading) -> t
             "a month or a year."
         )
     on_first = bool((stamps - months.start(month) < 1).all())
-    if not reading.step and len(set(month // 12)) == len(set(month)):
+    if not reading.step and len(set(month // 12)) == len(set(month)) and gap > 300:
         step = _one_a_year(name, times, month % 12 + 1, stamps - months.start(month // 12 * 12), on_first, reading)
     else:
         step = reading.step or "month"
@@ -240,8 +246,8 @@ def _one_a_year(name: str, times: Times, month: Ints, day: Floats, on_first: boo
             f"If so, ask for that month, as in {name}:mean:{month[0]}. If it is for the whole year, give --step year "
             "(step= in Python)."
         )
-    if on_first and middle.all():
-        warn(f"{name} has one value a year, dated on 1 July. It is taken as the whole year's; --step year confirms it.")
+    if on_first and (middle.all() or len(month) == 1):
+        warn(f"{name} has one value a year, dated in month {month[0]}. It is taken as the whole year's (--step year).")
     return "year"
 
 
