@@ -7,6 +7,7 @@ import click
 
 from lattraj.cli.check import check
 from lattraj.cli.climate import climate
+from lattraj.cli.drivers import drivers
 from lattraj.cli.fit import demo, fit, model
 from lattraj.cli.predict import predict
 from lattraj.cli.project import project
@@ -77,6 +78,7 @@ main.add_command(simulate)
 main.add_command(cut)
 main.add_command(climate)
 main.add_command(report)
+main.add_command(drivers)
 main.add_command(project)
 main.add_command(predict)
 main.add_command(validate)

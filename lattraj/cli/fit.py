@@ -1,7 +1,9 @@
 """The commands `fit`, `demo` and `model`."""
 
 import ast
+import gc
 import itertools
+import os
 import textwrap
 import warnings
 from dataclasses import replace
@@ -38,9 +40,13 @@ def fit(folder: Path, out: Path, **options: Any) -> None:
 
     Writes fit.nc, transitions.csv and report.html.
     """
+    _collect_seldom()
+    attrs = {"study_folder": os.path.abspath(folder)}
+    if options["model"] and os.path.isfile(options["model"]):
+        attrs["model_file"] = os.path.abspath(options["model"])
     with prepared(folder, options) as (study, arguments):
-        result = _sample(study, out, arguments)
-    _present(result, out)
+        result = _sample(study, out, arguments | {"attrs": attrs})
+    _present(result, out, options["cores"])
 
 
 @click.command()
@@ -54,6 +60,7 @@ def demo(out: Path | None, plots: int, scheduler: str | None, **options: Any) ->
 
     Writes what `fit` writes, and the simulated study in DIR/study.
     """
+    _collect_seldom()
     from lattraj.fitting.parallel import connect
     from lattraj.study.simulation import simulate
 
@@ -65,10 +72,11 @@ def demo(out: Path | None, plots: int, scheduler: str | None, **options: Any) ->
     simulation = simulate(plots=plots, seed=0)
     click.echo(f"Simulated a study of {plots:,} plots in the paper's design. These are not real data.", err=True)
     with connect(scheduler) as client:
-        result = _sample(simulation.study, out, options | {"client": client})
+        attrs = {"study_folder": os.path.abspath(out / "study"), "simulated": 1}
+        result = _sample(simulation.study, out, options | {"client": client, "attrs": attrs})
     if options["overwrite"] or not (out / "study").exists():
         simulation.write(out / "study", overwrite=options["overwrite"])
-    _present(result, out)
+    _present(result, out, options["cores"])
 
 
 @click.command()
@@ -99,6 +107,11 @@ def model(name: str | None, out: Path | None, overwrite: bool) -> None:
     click.echo(printable(f"Wrote {file}. Edit it, then run: lattraj fit STUDY --model {file} --out DIR"))
 
 
+def _collect_seldom() -> None:
+    """Imports, graphs and figures make millions of lasting objects, which the collector would search time and again."""
+    gc.set_threshold(100_000, *gc.get_threshold()[1:])
+
+
 def _sample(study: "Study", out: Path, arguments: dict[str, Any]) -> "Fit":
     from lattraj import fitting
     from lattraj.study.messages import WARNING
@@ -112,7 +125,7 @@ def _sample(study: "Study", out: Path, arguments: dict[str, Any]) -> "Fit":
         return fitting.fit(study, out=out, **arguments)
 
 
-def _present(result: "Fit", out: Path) -> None:
+def _present(result: "Fit", out: Path, cores: int | None) -> None:
     """Write and print what follows from a fit that is safely saved."""
     from lattraj.derived import transitions
     from lattraj.study.writing import write_table
@@ -139,7 +152,7 @@ def _present(result: "Fit", out: Path) -> None:
     try:
         from lattraj.report import write_report
 
-        write_report(result, report_file)
+        write_report(result, report_file, cores=cores)
     except Exception as error:
         message = f"The fit is saved in {out}, but its report failed ({type(error).__name__}: {error})."
         raise click.ClickException(printable(f"{message} `lattraj report {out}` tries again.")) from error

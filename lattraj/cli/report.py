@@ -18,7 +18,7 @@ from lattraj.cli.terminal import printable
 @sampling_options
 @click.pass_context
 def report(ctx: click.Context, folder: Path, priors: bool, state_order: bool, **refitting: Any) -> None:
-    """Rebuild DIR/report.html from the fit, with the scenarios and checks saved beside it.
+    """Rebuild DIR/report.html from the fit, with the scenarios, drivers, backtest and checks saved beside it.
 
     --priors and --state-order each take two or three times as long as the fit did. The other options are for their
     refits; --model must name the fit's own model, unless that is the default.
@@ -31,7 +31,7 @@ def report(ctx: click.Context, folder: Path, priors: bool, state_order: bool, **
     from lattraj.fitting import load_fit
     from lattraj.fitting.parallel import connect
     from lattraj.report import write_report
-    from lattraj.report.saved import save_sensitivity
+    from lattraj.report.saved import save_result
     from lattraj.report.verdict import sensitivity_finding
 
     fit = load_fit(folder)
@@ -42,7 +42,7 @@ def report(ctx: click.Context, folder: Path, priors: bool, state_order: bool, **
     with connect(refitting.pop("scheduler")) as client:
         for check in [prior_sensitivity] * priors + [order_sensitivity] * state_order:
             result = check(fit, client=client, **refitting)
-            save_sensitivity(result, folder)
+            save_result(result, folder)
             finding = sensitivity_finding(result)
             click.echo(printable("\n  ".join([f"{finding.headline}.", *finding.details])))
-    click.echo(printable(f"Wrote {write_report(fit, folder)}"))
+    click.echo(printable(f"Wrote {write_report(fit, folder, cores=refitting['cores'])}"))

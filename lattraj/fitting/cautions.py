@@ -46,7 +46,7 @@ def _chains_apart(posterior: xr.Dataset) -> Iterator[str]:
 
 def _short_ranges(tree: xr.DataTree, study: Study, terms: Sequence[Term], memory: bool) -> Iterator[str]:
     places = np.unique(cartesian(study.coordinates, study.geographic), axis=0)
-    fields = [term for term in terms if term.kind == "spatial"]
+    fields = [term for term in terms if term.kind == "spatial" and f"{term.name}_range" in tree["latent"]]
     if not fields or len(places) < 2:
         return
     spacing = np.median(KDTree(places).query(places, k=2)[0][:, 1])

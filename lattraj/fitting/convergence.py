@@ -1,5 +1,6 @@
 """Whether the chains can be trusted, and what to do if they cannot."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 RHAT_LIMIT = 1.01
 ESS_TARGET = 400
-_FEWEST_DRAWS = 8
+FEWEST_DRAWS = 8
 _TAILS = (0.11, 0.89)
 """The quantiles of tail ESS: those of ``az.summary``, so that its table and the verdict agree."""
 _COLUMNS = ["mean", "sd", "r_hat", "ess_bulk", "ess_tail"]
@@ -53,7 +54,7 @@ class Convergence:
     def _verdict(self) -> str:
         run = f"{self.chains} chain{'s' * (self.chains > 1)} of {self.draws:,} draws"
         if np.isnan(self.max_rhat) or np.isnan(self.min_ess):
-            few = self.draws < _FEWEST_DRAWS
+            few = self.draws < FEWEST_DRAWS
             cause = "there is too little to judge" if few else "parameters are stuck or not finite"
             advice = "Ask for more draws." if few else "Check the model's priors."
             return f"Not converged: with {run}, {cause}. Do not rely on these results. {advice}"
@@ -71,8 +72,9 @@ class Convergence:
                 "(--tune), or give the terms that NUTS samples tighter priors or a non-centred form."
             )
         if not self.mixed:
-            wanted = int(np.ceil(self.draws * min(max(self.shortfall, 1.5), 20) / 100) * 100)
-            parts.append(f"Sample for longer: run the fit again with --resume --draws {wanted} (draws= in Python).")
+            parts.append(
+                f"Sample for longer: run the fit again with --resume --draws {self.wanted} (draws= in Python)."
+            )
             if self.max_rhat > 1.1:
                 parts.append(
                     "The chains still disagree. If more draws do not help, tune for longer (--tune), drop terms "
@@ -89,6 +91,11 @@ class Convergence:
         return float(np.nan_to_num(factor, nan=np.inf, posinf=np.inf))
 
     @property
+    def wanted(self) -> int:
+        """The draws a chain to try next, if the chains have not mixed."""
+        return int(np.ceil(self.draws * min(max(self.shortfall, 1.5), 20) / 100) * 100)
+
+    @property
     def mixed(self) -> bool:
         """R-hat and ESS are within their limits, whether or not NUTS diverged."""
         return self.max_rhat <= RHAT_LIMIT and self.min_ess >= ESS_TARGET
@@ -103,16 +110,7 @@ class Convergence:
 
 def diagnose(posterior: xr.Dataset, sample_stats: xr.Dataset | None = None) -> Convergence:
     """Rank-normalised split R-hat and bulk and tail ESS of every variable (chain, draw, ...), as in ArviZ."""
-    rows = {}
-    for name, variable in posterior.data_vars.items():
-        variable = variable.transpose("chain", "draw", ...)
-        labels = [variable[dim].values for dim in variable.dims[2:]]
-        values = variable.values.astype(float)
-        for position in np.ndindex(values.shape[2:]):
-            draws = values[(..., *position)]
-            if not (np.isfinite(draws).all() and np.ptp(draws) <= 1e-12 * np.abs(draws).max()):
-                where = ", ".join(str(axis[i]) for axis, i in zip(labels, position, strict=True))
-                rows[f"{name}[{where}]" if position else str(name)] = _row(draws)
+    rows = {name: _row(draws) for name, draws in scalars(posterior)}
     stats = sample_stats.data_vars if sample_stats is not None else {}
     return Convergence(
         table=pd.DataFrame(list(rows.values()), index=list(rows), columns=_COLUMNS, dtype=float),
@@ -122,12 +120,25 @@ def diagnose(posterior: xr.Dataset, sample_stats: xr.Dataset | None = None) -> C
     )
 
 
+def scalars(posterior: xr.Dataset) -> Iterator[tuple[str, NDArray[Any]]]:
+    """The label and the draws (chain, draw) of each value that is not constant."""
+    for name, variable in posterior.data_vars.items():
+        variable = variable.transpose("chain", "draw", ...)
+        labels = [variable[dim].values for dim in variable.dims[2:]]
+        values = variable.values.astype(float)
+        for position in np.ndindex(values.shape[2:]):
+            draws = values[(..., *position)]
+            if not (np.isfinite(draws).all() and np.ptp(draws) <= 1e-12 * np.abs(draws).max()):
+                where = ", ".join(str(axis[i]) for axis, i in zip(labels, position, strict=True))
+                yield f"{name}[{where}]" if position else str(name), draws
+
+
 def _row(draws: NDArray[Any]) -> list[float]:
     from arviz_stats.base import array_stats
 
     with np.errstate(all="ignore"):
         moments = [draws.mean(), draws.std(ddof=min(1, draws.size - 1))]
-        if draws.shape[1] < _FEWEST_DRAWS or not np.isfinite(draws).all():
+        if draws.shape[1] < FEWEST_DRAWS or not np.isfinite(draws).all():
             return [*moments, np.nan, np.nan, np.nan]
         compared = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
         return [

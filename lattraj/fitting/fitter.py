@@ -2,6 +2,7 @@
 
 import secrets
 import warnings
+from collections.abc import Mapping
 from contextlib import ExitStack
 from numbers import Integral
 from pathlib import Path
@@ -43,6 +44,7 @@ def fit(
     finish: bool = False,
     client: Any = None,
     progressbar: bool = True,
+    attrs: Mapping[str, str | float] | None = None,
 ) -> Fit:
     """Sample the posterior of a model of the study. Warns if the chains have not converged.
 
@@ -76,6 +78,9 @@ def fit(
         A ``dask.distributed.Client`` whose workers run the chains.
     progressbar
         Show the progress, and the time that convergence is expected to take.
+    attrs
+        Further attributes for the fit's tree. The report's commands use ``study_folder`` and ``model_file``, and it
+        says that the data are simulated if ``simulated`` is 1.
 
     Returns
     -------
@@ -149,6 +154,7 @@ def fit(
                     "Add --finish to save them as they are."
                 )
             raise
+        result.tree.attrs = {**(attrs or {}), **result.tree.attrs}
         vars(result)["convergence"] = result._cautioned(convergence)  # fills the cached property
         if output:
             output.finish(run, result)

@@ -1,21 +1,31 @@
 """The HTML report, and each of its plots as a function."""
 
 from lattraj.report.page import write_report
+from lattraj.report.plots.chains import plot_ess, plot_prior_posterior, plot_ranks, plot_traces
 from lattraj.report.plots.checks import plot_calibration, plot_checks, plot_sensitivity
+from lattraj.report.plots.cover import plot_changes, plot_cover, plot_flows
+from lattraj.report.plots.drivers import plot_drivers, plot_responses
 from lattraj.report.plots.maps import plot_map, plot_subplots
 from lattraj.report.plots.matrices import plot_transitions
-from lattraj.report.plots.parameters import plot_coefficients, plot_ranks, plot_traces
+from lattraj.report.plots.parameters import plot_coefficients
 from lattraj.report.plots.scenarios import plot_scenario, plot_scenario_transitions
 from lattraj.report.plots.style import state_colors
 from lattraj.report.plots.trajectory import plot_path, plot_trajectory
 
 __all__ = [
     "plot_calibration",
+    "plot_changes",
     "plot_checks",
     "plot_coefficients",
+    "plot_cover",
+    "plot_drivers",
+    "plot_ess",
+    "plot_flows",
     "plot_map",
     "plot_path",
+    "plot_prior_posterior",
     "plot_ranks",
+    "plot_responses",
     "plot_scenario",
     "plot_scenario_transitions",
     "plot_sensitivity",

@@ -3,23 +3,25 @@
 import base64
 import io
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import matplotlib
 from matplotlib.figure import Figure
+
+from lattraj.errors import InputError
 
 
 @dataclass(frozen=True)
 class Text:
     words: str
-    kind: Literal["paragraph", "note", "heading", "code"] = "paragraph"
+    kind: Literal["paragraph", "note", "lead", "aside", "heading", "code", "command"] = "paragraph"
 
 
 @dataclass(frozen=True)
 class Table:
-    """A table that scrolls if it is long. ``marked`` holds the positions of rows to highlight."""
+    """With a caption, it folds and scrolls. ``marked`` holds the positions of rows to highlight."""
 
     caption: str
     columns: Sequence[str]
@@ -37,10 +39,25 @@ class Image:
     kind: ClassVar[str] = "image"
 
 
+type Blocks = Iterator[Text | Table | Image]
+
+
+def if_drawn(plot: Callable[[Any], Figure], source: Any, caption: str) -> Blocks:
+    """The plot, or its reason for having nothing to draw."""
+    try:
+        yield image(plot(source), caption)
+    except InputError as error:
+        yield Text(str(error), "note")
+
+
 def image(figure: Figure, caption: str) -> Image:
     """The figure as SVG in a data address. Its words stay text, so that the browser's fonts draw any script."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "lattraj"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        # With a layout engine in place, saving would draw the figure twice.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None})
     return Image(f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}", caption)

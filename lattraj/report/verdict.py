@@ -1,7 +1,7 @@
 """The opening of the report, in plain words: converged or not, fits or not, and what to try next."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import pandas as pd
@@ -9,6 +9,7 @@ import xarray as xr
 
 from lattraj.derived.checks.sensitivity import largest_shifts
 from lattraj.fitting import Fit
+from lattraj.report.commands import Commands
 from lattraj.study.messages import WARNING
 
 
@@ -29,29 +30,39 @@ class Advice:
 class Verdict:
     findings: Sequence[Finding]
     advice: Sequence[Advice]
+    cautions: Sequence[Finding] = ()
 
 
-def judge(fit: Fit, checks: pd.DataFrame | str, sensitivity: Sequence[xr.Dataset] = ()) -> Verdict:
+def judge(
+    fit: Fit,
+    checks: pd.DataFrame | str,
+    sensitivity: Sequence[xr.Dataset] = (),
+    commands: Commands | None = None,
+    backtest: Finding | None = None,
+) -> Verdict:
     """``checks`` is the table of `predictive_checks`, or the reason why there is none."""
-    converged = fit.convergence.converged
-    headline, _, detail = fit.convergence.message.partition(": ")
-    findings = [Finding("good" if converged else "bad", headline, [detail[:1].upper() + detail[1:]])]
-    findings += [_fit_finding(checks, converged), *map(sensitivity_finding, sensitivity)]
+    chains, commands = fit.convergence, commands or Commands(fit)
+    headline, _, detail = replace(chains, cautions=()).message.partition(": ")
+    findings = [Finding("good" if chains.converged else "bad", headline, [detail[:1].upper() + detail[1:]])]
+    findings += [_fit_finding(checks, chains.converged), *filter(None, [backtest])]
+    findings += map(sensitivity_finding, sensitivity)
+    cautions = [Finding("open", name, [rest]) for name, _, rest in (words.partition(". ") for words in chains.cautions)]
     if doubts := [note.removeprefix(WARNING) for note in fit.study.notes if note.startswith(WARNING)]:
         findings.append(Finding("open", "Warnings about the data", doubts))
 
-    advice = [] if converged else [Advice("First get the chains to converge, as described above.")]
+    longer = "" if chains.mixed else commands.lengthen(chains.wanted)
+    advice = [] if chains.converged else [Advice("First get the chains to converge, as described above.", longer)]
     if isinstance(checks, pd.DataFrame) and checks["flagged"].any():
-        advice += _remedies(fit, checks[checks["flagged"]])
-    elif converged and not fit.limitation:
-        if len(fit.study.index.interval_plot):
-            advice.append(Advice("Test the model's forecasts on held-out data.", "lattraj validate STUDY --out NEW"))
+        advice += _remedies(fit, checks[checks["flagged"]], commands)
+    elif chains.converged and not fit.limitation:
+        if len(fit.study.index.interval_plot) and not backtest:
+            advice.append(Advice("Test the model's forecasts on held-out data.", commands.backtest()))
         if not sensitivity:
-            command = "lattraj report DIR --priors --state-order"
+            command = commands.report("--priors", "--state-order")
             advice.append(Advice("See how much the answer depends on the priors and the order of the states.", command))
     elif fit.limitation:
-        advice.append(Advice("Check this model with PyMC's own tools, such as pm.sample_posterior_predictive."))
-    return Verdict(findings, advice)
+        advice.append(Advice("Check this model with PyMC's own tools, which take fit.trace(model)."))
+    return Verdict(findings, advice, cautions)
 
 
 def sensitivity_finding(result: xr.Dataset) -> Finding:
@@ -112,7 +123,7 @@ def _describe(row: Any) -> str:
     )
 
 
-def _remedies(fit: Fit, missed: pd.DataFrame) -> list[Advice]:
+def _remedies(fit: Fit, missed: pd.DataFrame, commands: Commands) -> list[Advice]:
     """The shipped models that address what was missed and that the fit does not already contain, likeliest first."""
     study, terms = fit.study, {(term.kind, term.part) for term in fit.terms}
     formulas = [term.formula for term in fit.terms if term.part == "change" and term.formula]
@@ -122,7 +133,7 @@ def _remedies(fit: Fit, missed: pd.DataFrame) -> list[Advice]:
     counts = change["check"].isin(["transitions", "steps"]).any()
 
     def model(name: str, reason: str) -> Advice:
-        return Advice(f"{reason} Try the model {name}.", f"lattraj fit STUDY --out NEW --model {name}")
+        return Advice(f"{reason} Try the model {name}.", commands.fit(name))
 
     advice = []
     if (start["z"] > 0).any() and not {("spatial", "start"), ("icar", "start")} & terms:
@@ -138,6 +149,6 @@ def _remedies(fit: Fit, missed: pd.DataFrame) -> list[Advice]:
             advice.append(model("trend", "The rate of change may not be constant."))
         if counts and len(study.states) > 2:
             reason = "Which state gives way to which depends on their order in the model. Measure by how much."
-            advice.append(Advice(reason, "lattraj report DIR --state-order"))
+            advice.append(Advice(reason, commands.report("--state-order")))
         advice.append(Advice("Covariates of the drift (--drift) may explain where change happens."))
     return advice

@@ -34,6 +34,7 @@ def test_demo_writes_everything_beside_an_earlier_demo(tmp_path):
     assert result.exit_code == 0, result.output
     assert sorted(os.listdir(out)) == ["fit.nc", "report.html", "study", "transitions.csv"]
     assert "Simulated" in result.stderr and "fitted (observed)" in result.stdout and "R-hat" in result.stdout
+    assert "These data are simulated" in (out / "report.html").read_text(encoding="utf-8")
     assert result.output.count("Not converged") == 1
     assert read_study(out / "study").fingerprint() == load_fit(out).study.fingerprint()
 
@@ -47,7 +48,7 @@ def test_the_plot_effect_can_be_chosen():
 
 
 def test_a_failing_report_leaves_the_fit_and_its_transitions(tmp_path, monkeypatch):
-    monkeypatch.setattr("lattraj.report.write_report", lambda fit, path: 1 / 0)
+    monkeypatch.setattr("lattraj.report.write_report", lambda fit, path, cores: 1 / 0)
     (tmp_path / "out").mkdir()
     (tmp_path / "out/report.html").write_text("of an older fit")
     result = run("fit", "study", "--out", "out", "--initial", "height", "--seed", 1, *SHORT)

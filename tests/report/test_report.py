@@ -1,4 +1,5 @@
 import base64
+import shlex
 import warnings
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -6,14 +7,17 @@ from xml.etree import ElementTree
 
 import pandas as pd
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 
 import lattraj as lt
 from lattraj.cli import main
+from lattraj.cli.options import prepared
 from lattraj.derived import predictive_checks, project, save_scenario
 from lattraj.model import model_names
 from lattraj.model.terms import Term
 from lattraj.report import write_report
+from lattraj.report.commands import Commands
 from lattraj.report.verdict import judge
 from lattraj.study import Study
 
@@ -60,9 +64,10 @@ def test_the_command_writes_one_self_contained_page_in_which_labels_stay_text(tr
     assert not {"b", "i", "script", "link"} & page.tags
     assert all(address.startswith(("#", "data:")) for address in page.addresses)
     assert all(words in page.words for words in [*ODD, "mild", "<i>warm</i>", "conditional log odds"])
-    assert page.words.index("✓ Converged") < page.words.index("ArviZ summary")
-    assert len(page.pictures) == 12
-    assert sum(set(ODD[:2]) <= words for words in page.pictures) >= 8
+    order = ["✓ Converged", "ended in another state", "These are associations", "Predictive checks", "ArviZ summary"]
+    assert order == sorted(order, key=page.words.index)
+    assert len(page.pictures) == 17
+    assert sum(set(ODD[:2]) <= words for words in page.pictures) >= 12
 
 
 @pytest.mark.parametrize(
@@ -86,9 +91,11 @@ def test_another_likelihood_is_explained_and_not_derived_from(good_fit, tmp_path
     assert "Transitions cannot be derived from this model: it has a probit link." in page.words
 
 
-def test_a_true_model_fits(good_fit):
-    verdict = judge(good_fit, predictive_checks(good_fit))
-    assert [finding.headline for finding in verdict.findings] == ["Converged", "Fits the data"]
+def test_a_true_model_fits(true_fit):
+    """Each of four checks raises a false alarm once in a hundred, so two of four studies do in under 1% of trials."""
+    fits = [true_fit(plots=30, states=3, size=2, visits=3, seed=seed) for seed in range(4)]
+    verdicts = [[finding.headline for finding in judge(fit, predictive_checks(fit)).findings] for fit in fits]
+    assert verdicts.count(["Converged", "Fits the data"]) >= 3
 
 
 def test_a_term_that_cannot_be_drawn_anew_withholds_the_good_verdict(good_fit):
@@ -136,6 +143,22 @@ def test_missed_change_points_to_shipped_models(good_fit):
         commands = [advice.command for advice in judge(replace(good_fit, study=one), checks).advice]
         assert [command.split()[-1] for command in commands if "--model" in command] == expected
         assert set(expected) <= set(model_names())
+
+
+def test_commands_name_the_real_folders_and_give_back_the_study(tmp_path):
+    folder, out = tmp_path / "it's a study", tmp_path / "my results"
+    simulation = lt.simulate(plots=30, states=3, size=2)
+    simulation.write(folder)
+    study = lt.read_study(folder, initial="I(slope > 3) + elevation", drift="1", nearest_year=True)
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"study_folder": str(folder), "model": "trend"})})
+    commands = Commands(lt.Fit(tree, study, ()), out)
+    assert not commands.placeholders
+    for line, model in (commands.fit("flexible"), "flexible"), (commands.backtest(), "trend"):
+        _, name, *arguments = shlex.split(line)
+        options = main.commands[name].make_context(name, arguments).params
+        assert options["model"] == model and str(options["out"]).startswith(str(out))
+        with prepared(options.pop("folder"), options) as (again, _):
+            assert again.fingerprint() == study.fingerprint()
 
 
 def test_the_command_refuses_bad_input(tmp_path):

@@ -1,70 +1,52 @@
-"""The posterior of the parameters: how the chains move, and where the coefficients lie."""
-
-from collections.abc import Sequence
-from typing import Literal
+"""The posterior of the coefficients."""
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from numpy.typing import NDArray
-from scipy.stats import rankdata
 
 from lattraj.errors import InputError
 from lattraj.fitting import Fit
 from lattraj.report.plots.style import FAINT, INK, label_rows, panels, state_colors, text, title
-from lattraj.study.messages import suggestion
-
-_CHAIN_COLORS = ("#332288", "#999933", "#882255", "#999999")
-_CHAIN_LINES = ("-", "--", ":", "-.")
-_RANK_BINS = 10
-
-
-def plot_traces(fit: Fit, *, var_names: Sequence[str] | None = None) -> Figure:
-    """Each chain's draws in order. Of a variable with several values, the one that mixes worst is shown."""
-    series = _slowest(fit, var_names)
-    figure, axes = panels(len(series), 3, 1.6, margin=0.3)
-    for ax, (name, values) in zip(axes, series.items(), strict=True):
-        for chain, draws in enumerate(values):
-            ax.plot(draws, color=_CHAIN_COLORS[chain % 4], linewidth=0.5, alpha=0.7, rasterized=True)
-        ax.locator_params(nbins=3)
-        title(ax, text(name, 36))
-    _chain_legend(figure, fit, dashed=False)
-    return figure
-
-
-def plot_ranks(fit: Fit, *, var_names: Sequence[str] | None = None) -> Figure:
-    """Each chain's share of its draws in each tenth of all draws. Chains that agree are flat at 10%."""
-    series = _slowest(fit, var_names)
-    figure, axes = panels(len(series), 3, 1.5, margin=0.3, sharey=True)
-    edges = np.linspace(0, 1, _RANK_BINS + 1)
-    for ax, (name, values) in zip(axes, series.items(), strict=True):
-        ranks = (rankdata(values).reshape(values.shape) - 0.5) / values.size
-        for chain, rank in enumerate(ranks):
-            share = 100 * np.histogram(rank, edges)[0] / len(rank)
-            ax.stairs(share, edges, baseline=None, color=_CHAIN_COLORS[chain % 4], ls=_CHAIN_LINES[chain // 4 % 4])
-        ax.axhline(100 / _RANK_BINS, color=FAINT, zorder=0)
-        ax.set_xticks([0, 1], ["lowest", "highest"])
-        ax.yaxis.set_major_formatter("{x:.0f}%")
-        title(ax, text(name, 36))
-    axes[0].set_ylim(0, max(20, axes[0].get_ylim()[1]))
-    _chain_legend(figure, fit, dashed=True)
-    return figure
 
 
 def plot_coefficients(
-    fit: Fit, *, part: Literal["start", "change"] = "start", scaled: bool = True, prob: float = 0.95
+    fit: Fit, *, part: str = "start", scaled: bool = True, prob: float = 0.95, most: int | None = None
 ) -> Figure:
-    """Means and intervals of the coefficients of the initial state or of the drift, one panel for each term.
+    """Draw the means and intervals of the coefficients, one panel for each term.
 
     A state's coefficient acts on the log odds of that state against all later ones, so the last state has none.
-    ``scaled`` divides by the latent scale, where the model has one.
+
+    Parameters
+    ----------
+    fit
+        Any fit with linear terms.
+    part
+        "start", "change" or "visit".
+    scaled
+        Divide by the latent scale, where the model has one.
+    prob
+        The mass of the thin intervals. The thick ones hold half.
+    most
+        Show only so many terms: those that lie the most standard deviations from zero.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = lt.plot_coefficients(fit, part="change")
     """
     if not 0 < prob < 1:
         raise InputError(f"prob must lie between 0 and 1, not {prob}.")
     found = coefficients(fit, part, scaled)
     if not found:
-        raise InputError(f"The model has no coefficients for the part {part!r}; the parts are 'start' and 'change'.")
+        raise InputError(f"The model has no coefficients for the part {part!r}; the parts are start, change and visit.")
+    distance = {
+        name: (abs(values.mean(axis=0)) / (values.std(axis=0) + 1e-300)).max() for name, values in found.items()
+    }
+    found = {name: found[name] for name in found if name in sorted(found, key=lambda name: -distance[name])[:most]}
     sticks = fit.study.states[:-1]
     colors, rows = list(state_colors(fit.study.states).values())[:-1], np.arange(len(sticks))
     figure, axes = panels(len(found), 3, 0.75 + 0.22 * len(sticks), margin=0.25)
@@ -101,31 +83,3 @@ def coefficients(fit: Fit, part: str, scaled: bool = True) -> dict[str, NDArray[
             draws = values.to_numpy()[..., number].reshape(-1, values.sizes["stick"])
             found[f"{name}: {column}" if len(names) > 1 else str(column)] = draws
     return found
-
-
-def _slowest(fit: Fit, names: Sequence[str] | None) -> dict[str, NDArray[np.float64]]:
-    """Draws (chain, draw) of each variable's value with the lowest bulk effective sample size."""
-    from arviz_stats.base import array_stats
-
-    known = [str(name) for name in fit.posterior.data_vars]
-    if not names:
-        names = [name for name in known if name not in ("latent_scale", "alpha_scaled", "beta_scaled")]
-    series = {}
-    for name in [names] if isinstance(names, str) else names:
-        if name not in known:
-            raise InputError(f"The posterior has no variable {name!r}.{suggestion(name, known)}")
-        variable = fit.posterior[name].transpose(..., "chain", "draw")
-        values = variable.to_numpy().astype(float).reshape(-1, *variable.shape[-2:])
-        moving = np.flatnonzero(np.ptp(values, axis=(1, 2)) > 0)
-        worst = moving[np.argmin(array_stats.ess(values[moving]))] if len(moving) and values.shape[2] > 3 else 0
-        position = np.unravel_index(worst, variable.shape[:-2])
-        labels = [str(variable[dim].to_numpy()[at]) for dim, at in zip(variable.dims, position, strict=False)]
-        series[f"{name}[{', '.join(labels)}]" if labels else name] = values[worst]
-    return series
-
-
-def _chain_legend(figure: Figure, fit: Fit, dashed: bool) -> None:
-    chains = range(min(fit.posterior.sizes["chain"], 8 if dashed else 4))
-    lines = [Line2D([], [], color=_CHAIN_COLORS[chain % 4], ls=_CHAIN_LINES[chain // 4]) for chain in chains]
-    labels = [f"chain {chain}" for chain in chains]
-    figure.legend(lines, labels, loc="outside lower center", ncols=8, frameon=False, fontsize=9)

@@ -1,0 +1,57 @@
+"""`lattraj drivers`."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lattraj.cli.project import _changes, load_for_forecast
+from lattraj.cli.terminal import printable
+from lattraj.errors import LattrajWarning
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option(
+    "--change",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=_changes,
+    help="The size of a covariate's change. By default, a round number near its standard deviation.",
+)
+@click.option("--draws", type=int, default=200, metavar="N", help="Posterior draws. By default, 200.")
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="By default, 0.")
+def drivers(folder: Path, **options: Any) -> None:
+    """Give each covariate's association with cover and transitions.
+
+    Writes drivers.csv, and tables of the transitions, the response curves and the sources of change, to DIR.
+    """
+    from lattraj.derived import drivers as find
+    from lattraj.derived.findings.drivers import driver_tables, sentences
+    from lattraj.report.saved import save_result
+    from lattraj.study.writing import write_table
+
+    fit = load_for_forecast(folder)
+    with warnings.catch_warnings(action="ignore", category=LattrajWarning):  # They are printed with the results.
+        result = find(fit, **options)
+    folder, tables = folder if folder.is_dir() else folder.parent, driver_tables(result)
+    save_result(result, folder)
+    for name, table in tables.items():
+        write_table(table, folder / f"{name}.csv")
+
+    years = result.attrs["years"]
+    heading = f"Associations with cover{f' after {years} years' * (years > 0)}, in percentage points (95% intervals):"
+    lines = (
+        [heading, *(f"  {line}" for line in found)]
+        if (found := sentences(result))
+        else ["The model has no covariates."]
+    )
+    lines += [f"Note: {note}" for note in result.attrs["notes"].splitlines()]
+    if len(shares := tables["drivers-sources"].dropna()):
+        lines.append("The observed changes are owed to:")
+        lines += [
+            f"  {source}: {mean:z.0f}% ({lower:z.0f} to {upper:z.0f})" for source, mean, lower, upper in shares.values
+        ]
+    lines.append(f"Wrote {', '.join(f'{name}.csv' for name in tables)} in {folder}. `lattraj report` draws the curves.")
+    click.echo(printable("\n".join(lines)))

@@ -1,0 +1,1 @@
+"""What changed in the study, and with what it is associated."""

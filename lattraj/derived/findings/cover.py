@@ -1,0 +1,83 @@
+"""Cover through the years, as observed and as fitted, and the flows between states."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from lattraj.fitting import Fit
+from lattraj.model.sticks import draw_states, force
+from lattraj.study import Study
+from lattraj.study.index import Ints
+
+_DRAWS = 100
+
+
+class Panel:
+    """The study's sites in every year. Each counts with its latest observation, or until it is seen with its first.
+
+    Plots that are visited in different years then always add up to the same landscape.
+    """
+
+    def __init__(self, study: Study) -> None:
+        index = study.index
+        seen = np.flatnonzero(study.cell_state >= 0)
+        self.cells = seen[np.argsort(index.cell_site[seen], kind="stable")]
+        """The observed cells, by site and year."""
+        self.n_states, self.state = len(study.states), study.cell_state[self.cells]
+        self.years, self._time = np.unique(index.cell_year[self.cells], return_inverse=True)
+        opens = np.diff(index.cell_site[self.cells], prepend=-1) > 0
+        self.first, self.later = np.flatnonzero(opens), np.flatnonzero(~opens)
+        self.last = np.append(self.first[1:], len(self.cells)) - 1
+        self.aligned = bool((np.bincount(self._time) > 0.9 * len(self.first)).all())
+        """Whether nearly all sites were seen in each year of the study."""
+
+    def cover(self, state: Ints) -> NDArray[np.float64]:
+        """(year, state): the shares of the sites, for a state at each of ``cells``."""
+        size, row = len(self.years) * self.n_states, self._time[self.later] * self.n_states
+        change = np.bincount(row + state[self.later], minlength=size)
+        change -= np.bincount(row + state[self.later - 1], minlength=size)
+        change += np.bincount(state[self.first], minlength=size)
+        return change.reshape(-1, self.n_states).cumsum(axis=0) / len(self.first)
+
+    def flows(self, before: Ints, after: Ints) -> NDArray[np.float64]:
+        """(from, to): the shares of all sites, for two states at each of some sites."""
+        counts = np.bincount(before * self.n_states + after, minlength=self.n_states**2)
+        return counts.reshape(self.n_states, self.n_states) / len(self.first)
+
+    def surveys(self, most: int) -> tuple[Ints, Ints]:
+        """Up to `most` years from the first to the last, and the observed states (year, site) in them."""
+        count = min(most, int((self.last - self.first).max()) + 1)
+        times = np.unique(np.linspace(0, len(self.years) - 1, count).round().astype(int))
+        made = np.add.reduceat(self._time <= times[:, None], self.first, axis=1, dtype=np.int64)
+        return self.years[times], self.state[self.first + np.maximum(made - 1, 0)]
+
+
+def cover_history(fit: Fit) -> xr.Dataset:
+    """The ``cover`` (year, state) of a `Panel`, and each state's ``gain`` and ``loss`` from first to last observation.
+
+    Along ``summary`` are the observed value and, unless eta is not known, the mean and central 95% of states drawn from
+    the fitted eta. All are shares of the sites.
+    """
+    study, panel = fit.study, Panel(fit.study)
+    states = [panel.state]
+    if not fit.limitation:
+        eta, rng = fit.latent["eta"].transpose("sample", "cell", "stick").to_numpy(), np.random.default_rng(0)
+        forced = study.forced_sticks[study.cell_previous[panel.cells]]
+        for sample in np.arange(_DRAWS) * len(eta) // _DRAWS:
+            states.append(draw_states(force(eta[sample, panel.cells], forced), rng))
+    moved = np.array([panel.flows(state[panel.first], state[panel.last]) for state in states])
+    moved *= 1 - np.eye(panel.n_states)
+
+    def summarised(values: NDArray[np.float64]) -> list[NDArray[np.float64]]:
+        drawn = values[1:] if len(values) > 1 else np.full_like(values, np.nan)
+        return [values[0], drawn.mean(axis=0), *np.quantile(drawn, [0.025, 0.975], axis=0)]
+
+    return xr.Dataset(
+        {
+            "cover": (("summary", "year", "state"), summarised(np.array([panel.cover(state) for state in states]))),
+            "gain": (("summary", "state"), summarised(moved.sum(axis=1))),
+            "loss": (("summary", "state"), summarised(moved.sum(axis=2))),
+        },
+        {"summary": ["observed", "mean", "lower", "upper"], "year": panel.years, "state": list(study.states)},
+        {"aligned": int(panel.aligned)},
+    )

@@ -1,0 +1,203 @@
+"""Each covariate's association with cover and with the transitions, on the scale of shares."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from lattraj.derived.findings.contrasts import CURVE_POINTS, Covariate, covariates
+from lattraj.derived.findings.replay import Replay
+from lattraj.derived.findings.sources import SOURCES, source_shares
+from lattraj.derived.forecasting.effects import Effects, is_portable
+from lattraj.derived.forecasting.scenarios import fit_digest
+from lattraj.derived.forecasting.yearly_tables import whole_number
+from lattraj.errors import InputError, LattrajWarning
+from lattraj.fitting.result import Fit, require_eta
+from lattraj.model.continuation.interface import Array
+from lattraj.model.continuation.timeline import first_years, last_years
+from lattraj.study.messages import listing, quoted, suggestion
+
+SUMMARIES = ["mean", "lower", "upper"]
+
+
+def drivers(
+    fit: Fit,
+    *,
+    change: Mapping[str, float] | None = None,
+    curves: bool = True,
+    draws: int = 200,
+    prob: float = 0.95,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Give each covariate's association with cover and transitions, in percentage points.
+
+    The study's own years are run again with one covariate changed at every site, and all else as it was fitted. The
+    result is the difference in the expected cover at the last visit, averaged over the sites. It is an association,
+    and a cause only if nothing that the model leaves out goes with the covariate.
+
+    Parameters
+    ----------
+    fit
+        Of any model whose likelihood comes from `observe`.
+    change
+        The size of the change in some covariates, in their own units. By default, a round number near the standard
+        deviation. A climate variable rises by it gradually, from each plot's first visit to its last.
+    curves
+        Also give the response curves, which take most of the time.
+    draws
+        At most so many of the fit's latent draws are used.
+    prob
+        The mass of the intervals.
+    seed
+        Seeds the states that a model with memory simulates.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``cover`` (summary, variable, state) and ``transitions`` (summary, variable, from, to) in percentage points,
+        with each variable's ``contrast`` in words; ``response`` (summary, curve, point, state) in percent, at
+        ``value`` (curve, point); and ``share`` (summary, source), the percentage of the observed changes owed to each
+        source. ``summary`` is mean, lower and upper. The attribute ``years`` is the median span of a plot's visits.
+
+    Examples
+    --------
+    >>> found = lt.drivers(fit, change={"temp": 1}, curves=False)
+    >>> found["contrast"].sel(variable="temp").item()
+    'temp rises by 1 more'
+    >>> found["cover"].sel(variable="temp", state="Forest").shape
+    (3,)
+    """
+    require_eta(fit, "Drivers")
+    if not 0 < prob < 1:
+        raise InputError(f"prob is the mass of the intervals and must lie between 0 and 1, not {prob}.")
+    study, known = fit.study, tuple(filter(is_portable, fit.terms))
+    effects = Effects(replace(fit, terms=known), draws=whole_number("draws", draws, 2, 10**6))
+    own, found = covariates(study, [term.design for term in effects.terms if term.design is not None])
+    change = _checked(dict(change or {}), found)
+    replay, size = Replay(effects, own, seed) if found else None, len(study.states)
+
+    def summarised(values: list[Array], *shape: int) -> Array:
+        """(summary, entry, ...) in percent, from entries (draw, ...)."""
+        if not values:
+            return np.empty((3, 0, *shape))
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # No site may start in a state.
+            bounds = np.nanquantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
+            return 100 * np.stack([np.nanmean(values, axis=1), *bounds])
+
+    words, covers, flows, responses, points, notes = {}, [], [], {}, [], []
+    for covariate in found:
+        assert replay is not None
+        try:
+            for contrast in covariate.contrasts(change.get(covariate.name)):
+                (cover, flow), (base_cover, base_flow) = replay(contrast.after), replay(contrast.before)
+                words[contrast.name] = contrast.words
+                covers.append(cover - base_cover)
+                flows.append(flow - base_flow)
+            if curves and covariate.has_size:
+                values, tables = zip(*covariate.curve(change.get(covariate.name)), strict=True)
+                label = f"further rise in {covariate.name}" if covariate.ramps else covariate.name
+                responses[label] = np.stack([replay(each)[0] for each in tables], axis=1)
+                points.append(values)
+        except InputError as error:
+            notes.append(f"{quoted(covariate.name)} cannot be changed that far, so results are missing for it: {error}")
+    if held := [term.name for term in fit.terms if term not in known]:
+        notes.append(f"The model's own terms ({listing(held)}) keep their fitted values, whatever covariates they use.")
+    for note in notes:
+        warnings.warn(note, LattrajWarning, stacklevel=2)
+    if lasting := [covariate.name for covariate in found if covariate.adds_up]:
+        notes.append(
+            f"The level of {listing(lasting)} acts in the drift every year, so a lasting rise adds up over the study, "
+            "and may go far beyond what the ups and downs of single years did."
+        )
+
+    states, spans = list(study.states), last_years(study.index) - first_years(study.index)
+    return xr.Dataset(
+        {
+            "cover": (("summary", "variable", "state"), summarised(covers, size)),
+            "transitions": (("summary", "variable", "from", "to"), summarised(flows, size, size)),
+            "count": study.observed_transitions(),
+            "response": (("summary", "curve", "point", "state"), summarised([*responses.values()], CURVE_POINTS, size)),
+            "value": (("curve", "point"), np.reshape(points, (-1, CURVE_POINTS))),
+            "share": (("summary", "source"), summarised([source_shares(effects)])[:, 0]),
+        },
+        {
+            "summary": SUMMARIES,
+            "variable": np.array(list(words), dtype=str),
+            "contrast": ("variable", np.array(list(words.values()), dtype=str)),
+            "curve": np.array(list(responses), dtype=str),
+            "source": list(SOURCES),
+            "state": states,
+        },
+        {
+            "kind": "drivers",
+            "fit": fit_digest(fit),
+            "years": int(np.median(spans[spans > 0])) if spans.any() else 0,
+            "prob": prob,
+            "notes": "\n".join(notes),
+        },
+    )
+
+
+def driver_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """Tidy tables by the names of their files. The transitions are the changes of state that were observed."""
+
+    def tidy(name: str) -> pd.DataFrame:
+        table = result[name].reset_coords(drop=True).to_dataset("summary").to_dataframe(result[name].dims[1:])
+        return table.reset_index()
+
+    def described(table: pd.DataFrame) -> pd.DataFrame:
+        return table.assign(contrast=table["variable"].map(result["contrast"].to_series()), years=result.attrs["years"])
+
+    flows = described(tidy("transitions")).merge(result["count"].to_series().reset_index())
+    responses = tidy("response").merge(result["value"].to_series().reset_index())
+    return {
+        "drivers": described(tidy("cover")),
+        "drivers-transitions": flows[(flows["from"] != flows["to"]) & (flows["count"] > 0)],
+        "drivers-responses": responses[["curve", "value", "state", *SUMMARIES]],
+        "drivers-sources": tidy("share"),
+    }
+
+
+def is_clear(table: pd.DataFrame) -> pd.Series:
+    """Whether each interval excludes zero, by a hundredth of a point or more."""
+    return (table["lower"] >= 0.01) | (table["upper"] <= -0.01)
+
+
+def strongest(result: xr.Dataset) -> pd.DataFrame:
+    """For each variable, the row of the state that it moves most; ``clear`` if the interval excludes zero.
+
+    Clear rows come first, and then the larger.
+    """
+    table = driver_tables(result)["drivers"]
+    table = table.assign(clear=is_clear(table), size=table["mean"].abs())
+    return table.sort_values(["clear", "size"], ascending=False, kind="stable").drop_duplicates("variable")
+
+
+def sentences(result: xr.Dataset, most: int | None = None) -> list[str]:
+    """The strongest associations in words, such as "temp rises by 1 more: Forest +1.2 (0.4 to 2.1)"."""
+    return [f"{row['contrast']}: {row['state']} {points(row)}" for _, row in strongest(result)[:most].iterrows()]
+
+
+def points(row: pd.Series) -> str:
+    """A mean with its interval, to a tenth of a point or to two figures of the largest."""
+    values = row[SUMMARIES].to_numpy(dtype=float)
+    digits = int(np.clip(1 - np.floor(np.log10(np.abs(values).max() + 1e-9)), 1, 3))
+    mean, lower, upper = values.round(digits) + 0.0
+    return f"{mean:+.{digits}f} ({lower:.{digits}f} to {upper:.{digits}f})"
+
+
+def _checked(change: dict[str, float], found: list[Covariate]) -> dict[str, float]:
+    sized = [covariate.name for covariate in found if not (covariate.has_classes or covariate.is_aspect)]
+    for name, step in change.items():
+        if name not in sized:
+            known = f"The ones with a size are {listing(sized)}." if sized else "It has none."
+            raise InputError(
+                f"{quoted(name)} is no covariate of this model with a size.{suggestion(name, sized)} {known}"
+            )
+        if not isinstance(step, Real) or not np.isfinite(step) or step == 0:
+            raise InputError(f"The change in {quoted(name)} must be a number other than zero, not {step!r}.")
+    return change

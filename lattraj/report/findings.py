@@ -1,0 +1,144 @@
+"""The sections that say what changed, and what goes with it."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from lattraj.derived.findings.cover import cover_history
+from lattraj.derived.findings.drivers import driver_tables, drivers, is_clear, points, strongest
+from lattraj.derived.transitions import transitions
+from lattraj.errors import LattrajWarning
+from lattraj.fitting import Fit
+from lattraj.report.blocks import Blocks, Table, Text, if_drawn, image
+from lattraj.report.commands import Commands
+from lattraj.report.plots.cover import plot_changes, plot_cover, plot_flows
+from lattraj.report.plots.drivers import plot_drivers, plot_responses
+from lattraj.report.plots.maps import plot_map, plot_subplots
+from lattraj.report.plots.matrices import plot_transitions
+from lattraj.report.plots.scenarios import plot_scenario, plot_scenario_transitions
+from lattraj.report.plots.trajectory import plot_trajectory
+
+_MOST_DRIVERS = 6
+
+
+def cover(fit: Fit) -> Blocks:
+    history = cover_history(fit)
+    observed = 100 * history.sel(summary="observed", drop=True)
+    if not len(fit.study.index.interval_plot):
+        shares = (f"{state} {share:.1f}%" for state, share in observed["cover"][-1].to_series().items())
+        yield Text(f"No plot was visited twice. The cover is {', '.join(shares)}.")
+        return
+    yield Text(_what_changed(observed, history.attrs["aligned"]), "lead")
+    ragged = " Each site counts with its latest observation, or with its first until then."
+    yield image(plot_cover(history), "Cover by year. Each state has its own scale." + ragged * (not history.aligned))
+    if observed["gain"].any():
+        yield image(plot_changes(history), "Observed losses and gains, from each site's first observation to its last.")
+    yield from if_drawn(plot_flows, fit, "Observed flows. A band has the colour of the state that it leaves.")
+
+
+def _what_changed(observed: xr.Dataset, aligned: bool) -> str:
+    years, ends = observed["year"].to_numpy(), observed["cover"].isel(year=[0, -1]).to_pandas()
+    span = f"From {years[0]} to {years[-1]}" if aligned else "From their first observations to their last"
+    net = ends.iloc[1] - ends.iloc[0]
+    moves = [
+        f"{state} {verb} most, from {ends[state].iloc[0]:.1f}% to {ends[state].iloc[1]:.1f}% of the cover."
+        for state, verb in ((net.idxmin(), "fell"), (net.idxmax(), "rose"))
+        if abs(net[state]) > 1e-9
+    ]
+    return " ".join([f"{span}, {observed['gain'].sum():.1f}% of the sites ended in another state.", *moves])
+
+
+def strongest_drivers(fit: Fit, saved: xr.Dataset | None, commands: Commands) -> Blocks:
+    if fit.limitation:
+        yield Text(f"Drivers cannot be derived from this model: {fit.limitation}.", "note")
+        return
+    with warnings.catch_warnings(action="ignore", category=LattrajWarning):  # They are shown as notes.
+        result = drivers(fit, curves=False) if saved is None else saved
+    if not fit.convergence.converged:
+        yield Text("The chains have not converged, so these figures are provisional.", "note")
+    yield from _associations(result, commands, saved is not None)
+    yield from (Text(note, "note") for note in result.attrs["notes"].splitlines())
+    shares = driver_tables(result)["drivers-sources"].dropna()
+    if len(shares := shares[shares[["lower", "upper"]].abs().max(axis=1) > 1e-6]):
+        yield Text("What the changes are owed to", "heading")
+        rows = [
+            [row["source"], *(f"{round(row[name])}%" for name in shares.columns[1:])] for _, row in shares.iterrows()
+        ]
+        yield Table("", ["Source", "Share", "2.5%", "97.5%"], rows)
+        yield Text(
+            "The drift is what time and the covariates explain. Shared noise moves nearby plots together, and local "
+            "noise one plot or subplot. The visit alone is chance, memory of earlier states and the visit's own "
+            "covariates. A source with a negative share works against the changes that were seen.",
+            "aside",
+        )
+
+
+def _associations(result: xr.Dataset, commands: Commands, was_saved: bool) -> Blocks:
+    if not result.sizes["variable"]:
+        yield Text("The model has no covariates. Name some in its formulas (--initial, --drift, --visit).")
+        return
+    top, years = strongest(result)[:_MOST_DRIVERS], result.attrs["years"]
+    yield Text(
+        f"What the cover would have been{f' after {years} years' * (years > 0)} had one covariate been different at "
+        f"every site, in percentage points with {result.attrs['prob']:.0%} intervals. These are associations: "
+        "something that the model leaves out may cause both."
+    )
+    for _, row in top[top["clear"]].iterrows():
+        yield Text(f"{row['contrast']}: {row['state']} {points(row)}", "lead")
+    if not top["clear"].any():
+        yield Text("No covariate has a clear association: every interval includes zero.", "lead")
+    yield image(plot_drivers(result, most=_MOST_DRIVERS), "A rise in the climate is gradual, over each plot's visits.")
+    flows = driver_tables(result)["drivers-transitions"].dropna()
+    flows = flows[flows["variable"].isin(top["variable"]) & is_clear(flows)]
+    if len(flows := flows.iloc[np.argsort(-(flows["mean"].abs() * flows["count"]), kind="stable")][:_MOST_DRIVERS]):
+        rows = [[row["contrast"], f"{row['from']} → {row['to']}", points(row)] for _, row in flows.iterrows()]
+        yield Table("", ["Change", "Main transitions", "Points"], rows, labels=2)
+    if result.sizes["curve"]:
+        yield image(plot_responses(result), "Response curves: cover at the last visit, if all sites had this value.")
+    elif not was_saved:
+        yield Text("To write the tables, and to add response curves to this report:")
+        yield Text(f"{commands.drivers()}\n{commands.report()}", "command")
+
+
+def transition_matrices(fit: Fit) -> Blocks:
+    if fit.limitation:
+        yield Text(f"Transitions cannot be derived from this model: {fit.limitation}.", "note")
+        return
+    table = transitions(fit)
+    if table.attrs["note"]:
+        yield Text(table.attrs["note"], "note")
+    if table["count"].any():
+        yield Text(
+            "Each row takes the sites that began in one state, and shows the share of them in each state at the last "
+            "visit. The fitted matrix uses each site's own fitted trajectory, so it lies near the observed one under "
+            "most models. The checks are the test of the model."
+        )
+        yield image(plot_transitions(table), "All transitions. Intervals hold 95%.")
+        yield image(plot_transitions(table, off_diagonal=True), "The changes alone, on a scale of their own.")
+
+
+def places(fit: Fit) -> Blocks:
+    study = fit.study
+    what = "commonest state, and the share of its subplots that" if study.has_subplots else "state, and whether it"
+    yield image(plot_map(study), f"Each plot's observed {what} changed between its first and last visit.")
+    if study.has_subplots:
+        yield image(plot_subplots(study), "The plot in which the most subplots changed. White ones were not observed.")
+    if not fit.limitation:
+        sliced = " The other sticks are held at the site's mean." * (len(study.states) > 3)
+        caption = (
+            "One site's latent trajectory (the posterior mean, with single draws in grey) over the regions in which "
+            f"each state is the most probable. Dots have the colour of the observed state.{sliced}"
+        )
+        yield image(plot_trajectory(fit), caption)
+
+
+def projections(scenarios: Mapping[str, xr.Dataset]) -> Blocks:
+    for name, scenario in scenarios.items():
+        yield Text(name, "heading")
+        yield Text(scenario.attrs.get("description", ""))
+        yield from (Text(note, "note") for note in scenario.attrs.get("notes", "").splitlines())
+        bands = f"Bands and intervals hold {scenario.attrs.get('prob', 0.95):.0%}."
+        yield image(plot_scenario(scenario), f"Projected cover, and each state's losses and gains by the end. {bands}")
+        yield image(plot_scenario_transitions(scenario), "Projected transitions over the whole horizon.")
