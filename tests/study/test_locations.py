@@ -34,6 +34,8 @@ def test_wrong_map_coordinates_are_named(tables, make):
     plots = tables["plots"][["plot"]]
     assert "not swapped" in " ".join(make(plots=plots.assign(x=y, y=x), crs=32619).notes)
     assert "look like degrees" in " ".join(make(plots=plots.assign(x=range(5), y=40), crs=32619).notes)
+    with pytest.raises(InputError, match="row 4: a coordinate is missing"):
+        make(plots=plots.assign(x=x, y=[*y[:4], None]), crs=32619)
     with pytest.raises(InputError, match="'UTM19' is unknown"):
         make(plots=plots.assign(x=x, y=y), crs="UTM19")
 

@@ -47,6 +47,8 @@ def with_degrees(table: Table, crs: Any, notes: Notes) -> Table:
     pair = next((pair for pair in MAP_COLUMNS if all(name in table for name in pair)), ["x", "y"])
     table.require(*pair)
     x, y = (table.numeric(name).to_numpy() for name in pair)
+    if (absent := np.isnan(x + y)).any():
+        raise InputError(f"{table.at(absent)}: a coordinate is missing. Every plot needs both {pair[0]} and {pair[1]}.")
     if projection.is_projected and pair[0].endswith("m"):
         unit = (1000 if pair[0] == "x_km" else 1) / projection.axis_info[0].unit_conversion_factor
         x, y = x * unit, y * unit
