@@ -12,8 +12,9 @@ from .derived import (
     transitions,
     validate,
 )
+from .derived.validation.auto import fit
 from .errors import InputError, LattrajWarning, UnsupportedModelError
-from .fitting import Convergence, Fit, fit, load_fit
+from .fitting import Convergence, Fit, load_fit
 from .model import (
     Standard,
     build_model,
@@ -36,6 +37,7 @@ from .model import (
 )
 from .raster import cut_study, extract_climate, predict_map
 from .report import (
+    plot_backtest,
     plot_calibration,
     plot_changes,
     plot_checks,
@@ -44,6 +46,7 @@ from .report import (
     plot_drivers,
     plot_ess,
     plot_flows,
+    plot_horizons,
     plot_map,
     plot_path,
     plot_prior_posterior,
@@ -98,6 +101,7 @@ __all__ = [
     "noncentred",
     "observe",
     "order_sensitivity",
+    "plot_backtest",
     "plot_calibration",
     "plot_changes",
     "plot_checks",
@@ -107,6 +111,7 @@ __all__ = [
     "plot_effect",
     "plot_ess",
     "plot_flows",
+    "plot_horizons",
     "plot_map",
     "plot_path",
     "plot_prior_posterior",

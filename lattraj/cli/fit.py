@@ -113,7 +113,7 @@ def _collect_seldom() -> None:
 
 
 def _sample(study: "Study", out: Path, arguments: dict[str, Any]) -> "Fit":
-    from lattraj import fitting
+    from lattraj.derived.validation import auto
     from lattraj.study.messages import WARNING
 
     for note in study.notes:
@@ -122,7 +122,7 @@ def _sample(study: "Study", out: Path, arguments: dict[str, Any]) -> "Fit":
     with warnings.catch_warnings():
         # The verdict is printed with the results.
         warnings.filterwarnings("ignore", "Not converged", LattrajWarning)
-        return fitting.fit(study, out=out, **arguments)
+        return auto.fit(study, out=out, **arguments)
 
 
 def _present(result: "Fit", out: Path, cores: int | None) -> None:

@@ -73,7 +73,16 @@ _plot_effect_option = click.option(
     help="The default model's plot effect. By default exact up to 600 plots, and the tiled approximation above.",
 )
 
-fit_options = _together(study_options, model_option, _plot_effect_option, sampling_options, folder_options)
+_horizon_option = click.option(
+    "--horizon",
+    type=click.IntRange(min=1),
+    metavar="YEARS",
+    help="How far ahead --model auto judges the shipped models, of which it takes the best.",
+)
+
+fit_options = _together(
+    study_options, model_option, _horizon_option, _plot_effect_option, sampling_options, folder_options
+)
 """All the options of `fit` but --out. Take them as ``**options`` and pass them to `prepared`."""
 
 

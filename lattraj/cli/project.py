@@ -95,10 +95,16 @@ def project(folder: Path, name: str | None, against: str | None, overwrite: bool
 
 
 def load_for_forecast(folder: Path) -> "Fit":
-    """A saved fit, with a warning if its chains have not converged."""
+    """A saved fit, with any backtest in its folder, and a warning if its chains have not converged."""
+    from lattraj.derived.validation.backtest import backtest_of
     from lattraj.fitting import load_fit
 
     fit = load_fit(folder)
+    if backtest := backtest_of(fit, folder if folder.is_dir() else folder.parent):
+        click.echo(printable(backtest.summary), err=True)
+    else:
+        hint = f"`lattraj validate STUDY --out {folder / 'backtest' if folder.is_dir() else 'DIR'} --holdout after`"
+        click.echo(printable(f"Note: this fit has no backtest. {hint}, with the fit's options, makes one."), err=True)
     if not fit.convergence.converged:
         warnings.warn(fit.convergence.message, LattrajWarning, stacklevel=2)
     return fit

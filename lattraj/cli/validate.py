@@ -1,12 +1,18 @@
 """`lattraj validate`."""
 
+import io
+import textwrap
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from lattraj.cli.options import fit_options, prepared
 from lattraj.cli.terminal import printable
+
+if TYPE_CHECKING:
+    from lattraj.derived import Validation
 
 
 @click.command()
@@ -14,35 +20,84 @@ from lattraj.cli.terminal import printable
 @click.option("--out", required=True, metavar="DIR", type=click.Path(path_type=Path), help="Where the scores go.")
 @click.option(
     "--holdout",
-    type=click.Choice(["last", "plots"]),
-    help="Each plot's last visit, or folds of plots. By default, last if some plot has three visits.",
+    type=click.Choice(["last", "plots", "after"]),
+    help="Each plot's last visit, folds of plots, or all after a cut. By default, last if a plot has three visits.",
 )
 @click.option("--folds", type=click.IntRange(min=2), default=5, metavar="N", help="For --holdout plots. By default, 5.")
+@click.option(
+    "--cut",
+    "cuts",
+    type=int,
+    multiple=True,
+    metavar="YEAR",
+    help="For --holdout after: the last year to train on. Repeat it for several. By default, up to three.",
+)
 @fit_options
-def validate(folder: Path, out: Path, **options: Any) -> None:
-    """Score forecasts of held-out visits against a Markov chain and persistence.
+@click.pass_context
+def validate(ctx: click.Context, folder: Path, out: Path, **options: Any) -> None:
+    """Score forecasts of held-out visits against Markov chains and persistence.
 
-    Writes scores.csv, calibration.csv and forecasts.csv.
+    Writes scores.csv, calibration.csv and forecasts.csv. --holdout after is a backtest of projections, with short
+    fits unless --draws is given. It adds horizons.csv and cover.csv, with their plots.
     """
+    if ctx.get_parameter_source("chains") is ParameterSource.DEFAULT:
+        options["chains"] = None
     with prepared(folder, options) as (study, arguments):
-        from lattraj.derived.validation import holdout, refitting
+        from lattraj import derived
 
         for note in study.notes:
             click.echo(printable(f"Note: {note}"), err=True)
-        if (arguments["holdout"] or holdout.default_holdout(study)) == "plots":
-            click.echo(f"Holding out plots in {arguments['folds']} folds. Each takes about as long as a fit.", err=True)
-        result = refitting.validate(study, out=out, **arguments)
+        result = derived.validate(study, out=out, **arguments)
 
-    scores = result.scores
-    ours, markov = scores.loc["lattraj"], scores.loc["markov"]
-    held = "each plot's last visit" if result.holdout == "last" else f"plots in {options['folds']} folds"
-    table = scores.iloc[:, :4].rename_axis(None).to_string(float_format="{:.4f}".format)
+    held = {
+        "last": "each plot's last visit",
+        "plots": f"plots in {options['folds']} folds",
+        "after": "all after each cut",
+    }
+    table = result.scores.iloc[:, :4].rename_axis(None).to_string(float_format="{:.4f}".format)
+    cases = f"{result.forecasts.sizes['case']:,} cases"
+    click.echo(printable(f"\nHeld out {held[result.holdout]}: {cases}. Lower is better, but for the figure of merit."))
+    click.echo(printable(f"{table}\n"))
+    for line in _findings(result, short=result.holdout == "after" and options["draws"] is None):
+        click.echo(printable(textwrap.fill(line, 100, break_on_hyphens=False)))
+    written = ["scores.csv", "calibration.csv", "forecasts.csv", *["choices.csv"] * (result.choices is not None)]
+    click.echo(printable(f"Wrote {', '.join(written + _plots(result, out))} in {out}"))
+
+
+def _findings(result: "Validation", *, short: bool) -> list[str]:
+    from lattraj.derived.validation.backtest import Backtest
+
+    lines = []
+    if result.choices is not None:
+        lines += [f"{row.fold}: {row.reason}" for row in result.choices.itertuples() if row.chosen]
+    ours, markov = result.scores.loc["lattraj"], result.scores.loc["markov"]
     gain, error = (100 * ours[name] / markov["log_score"] for name in ("gain_over_markov", "gain_se"))
-    lines = [
-        f"\nHeld out {held}: {ours['cases']:,.0f} cases. Lower is better, but for the figure of merit.\n{table}\n",
+    lines.append(
         f"The log score is {abs(gain):.1f}% {'better' if gain > 0 else 'worse'} than the Markov chain's "
-        f"(standard error {error:.1f}%).",
-        *([] if result.converged else ["A fit has not converged, so do not rely on lattraj's scores."]),
-        f"Wrote scores.csv, calibration.csv and forecasts.csv in {out}",
-    ]
-    click.echo(printable("\n".join(lines)))
+        f"(standard error {error:.1f}%)."
+    )
+    if len(set(result.forecasts["year"].to_numpy())) == 1:
+        lines.append("All cases fall in one year, so that error leaves out the shocks that all plots share.")
+    if result.cover is not None:
+        backtest = Backtest.of(result, "", "")
+        lines += [backtest.summary, *backtest.cautions(0)]
+    if short:
+        lines.append("The fits were short, which adds Monte Carlo error to lattraj's scores. --draws lengthens them.")
+    elif not result.converged:
+        lines.append("A fit has not converged, so do not rely on lattraj's scores.")
+    return lines
+
+
+def _plots(result: "Validation", out: Path) -> list[str]:
+    """Write those of a backtest, and name them with their tables."""
+    for name in ("horizons", "cover"):
+        (out / f"{name}.png").unlink(missing_ok=True)
+    if result.cover is None:
+        return []
+    from lattraj.fitting.files import write_bytes
+    from lattraj.report.plots.backtest import plot_backtest, plot_horizons
+
+    for name, plot in (("horizons", plot_horizons), ("cover", plot_backtest)):
+        plot(result).savefig(picture := io.BytesIO(), format="png", dpi=130)
+        write_bytes(out / f"{name}.png", picture.getvalue())
+    return ["horizons.csv", "horizons.png", "cover.csv", "cover.png"]

@@ -92,7 +92,7 @@ def fit(
     >>> short.posterior.sizes["draw"], short.convergence.converged
     (20, False)
     """
-    _check_options(study, out, resume, overwrite, draws=draws, tune=tune, chains=chains, cores=cores, seed=seed)
+    check_options(study, out, resume, overwrite, draws=draws, tune=tune, chains=chains, cores=cores, seed=seed)
     if finish and (not resume or draws is not None):
         raise InputError("--finish saves the draws that an interrupted run has made. Give it --resume and no --draws.")
     cores = min(count_cores(cores), chains)
@@ -167,7 +167,7 @@ def fit(
     return result
 
 
-def _check_options(study: Study, out: object, resume: bool, overwrite: bool, **counts: Any) -> None:
+def check_options(study: Study, out: object, resume: bool, overwrite: bool, **counts: Any) -> None:
     if not isinstance(study, Study):
         raise InputError(f"fit takes a Study, not {type(study).__name__}. Read a folder with read_study(folder).")
     for name, count in counts.items():

@@ -32,13 +32,19 @@ class WorkerLostError(ChildProcessError):
 
 
 def run_tasks[Task, Result](
-    function: Callable[[Task], Result], tasks: Iterable[Task], *, client: Any = None, cores: int | None = None
+    function: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    *,
+    client: Any = None,
+    cores: int | None = None,
+    finished: Callable[[int, Result], None] | None = None,
 ) -> list[Result]:
     """``[function(task) for task in tasks]``, on a Dask client or else in `cores` local processes.
 
     The function may be a closure. It goes to each worker once, so large shared inputs belong in it and not in the
     tasks. Each task runs with one BLAS thread, and runs again if its worker dies. A task's warnings are issued
-    here, except from a cluster, where they go to the worker's log.
+    here, except from a cluster, where they go to the worker's log. ``finished`` is called here with each
+    task's position and result, as it arrives.
     """
     waiting = list(enumerate(tasks))[::-1]
     results: dict[int, Result] = {}
@@ -47,6 +53,8 @@ def run_tasks[Task, Result](
             while waiting and workers.has_room:
                 workers.submit(*waiting.pop())
             position, results[position] = workers.next_result()
+            if finished:
+                finished(position, results[position])
     return [results[position] for position in range(len(results))]
 
 

@@ -1,6 +1,7 @@
 """The HTML report, and each of its plots as a function."""
 
 from lattraj.report.page import write_report
+from lattraj.report.plots.backtest import plot_backtest, plot_horizons
 from lattraj.report.plots.chains import plot_ess, plot_prior_posterior, plot_ranks, plot_traces
 from lattraj.report.plots.checks import plot_calibration, plot_checks, plot_sensitivity
 from lattraj.report.plots.cover import plot_changes, plot_cover, plot_flows
@@ -13,6 +14,7 @@ from lattraj.report.plots.style import state_colors
 from lattraj.report.plots.trajectory import plot_path, plot_trajectory
 
 __all__ = [
+    "plot_backtest",
     "plot_calibration",
     "plot_changes",
     "plot_checks",
@@ -21,6 +23,7 @@ __all__ = [
     "plot_drivers",
     "plot_ess",
     "plot_flows",
+    "plot_horizons",
     "plot_map",
     "plot_path",
     "plot_prior_posterior",

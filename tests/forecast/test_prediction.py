@@ -97,7 +97,7 @@ def test_new_places_with_their_own_climate_and_events(undamped):
     expected = dense_probabilities([dense_places(undamped, draw, *years, temp, fire) for draw in range(2)])
     result = predict(undamped.fit, year=2012, at=PLACES, climate=climate[climate["year"] % 5 == 0], events=events)
     np.testing.assert_allclose(result.probability, expected, atol=5e-4)
-    assert result.notes == ""
+    assert "New places" not in result.notes and "lacks" not in result.notes
 
 
 def test_events_at_fitted_plots_count_only_outside_the_visits():

@@ -8,11 +8,10 @@ from scipy.special import expit
 
 from lattraj import fitting
 from lattraj.derived.validation import scores
-from lattraj.derived.validation.baselines import baselines
 from lattraj.derived.validation.events import borrowed_events
 from lattraj.derived.validation.forecasts import forecast
 from lattraj.derived.validation.holdout import split
-from lattraj.derived.validation.refitting import validate
+from lattraj.derived.validation.validator import validate
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.model import Standard, build_model, observe, trajectory
 from lattraj.model.terms import Term
@@ -43,13 +42,13 @@ def yearly_study(states, events=None, **options):
 def test_the_markov_chains_on_the_real_studies(real_data, name, chain, score):
     """The continuous-time scores are those of R's msm."""
     (fold,) = split(read_study(real_data / name), "last", 2)
-    assert round(-scores.log_probabilities(baselines(fold)[chain], fold.observed).mean(), 3) == score
+    assert round(-scores.log_probabilities(fold.baselines[chain], fold.observed).mean(), 3) == score
 
 
 def test_baselines_by_hand():
     study = yearly_study(["aab", "abb", "aaa", "ba", "c"])
     (fold,) = split(study, "last", 2)
-    markov, _, persistence = baselines(fold)
+    markov, _, persistence = fold.baselines
     from_a, from_b = [3 / 6, 2 / 6, 1 / 6], [1 / 3] * 3
     np.testing.assert_allclose(markov, [from_a, from_b, from_a, from_b])
     np.testing.assert_allclose(persistence[:2], [[0.6, 0.2, 0.2], [0.2, 0.6, 0.2]])

@@ -13,7 +13,9 @@ Floats = NDArray[np.float64]
 
 LEVEL = 0.01
 """A check fails where its p-value is at most this."""
-_COLUMNS = ["check", "statistic", "part", "observed", "mean", "lower", "upper", "z", "p_value", "flagged"]
+_LARGE = 100_000
+"""Past this many latent values a draw, the usual checks have the fewest replicates that can fail."""
+_COLUMNS = ["check", "statistic", "part", "observed", "mean", "lower", "upper", "z", "tail", "p_value", "flagged"]
 
 
 def predictive_checks(fit: Fit, *, draws: int = 200, seed: int = 0) -> pd.DataFrame:
@@ -27,6 +29,7 @@ def predictive_checks(fit: Fit, *, draws: int = 200, seed: int = 0) -> pd.DataFr
     - ``statistic``, and ``part``: whether it describes the "start" or the "change";
     - ``observed``, and the replicates' ``mean`` and central 95% (``lower``, ``upper``);
     - ``z``: how far the observed value lies from the replicates, in standard deviations;
+    - ``tail``: the share of replicates in which this statistic lies as far out;
     - ``p_value``: the share of replicates in which any statistic of the same check lies as far out;
     - ``flagged``: whether that is at most 0.01.
 
@@ -55,6 +58,14 @@ def predictive_checks(fit: Fit, *, draws: int = 200, seed: int = 0) -> pd.DataFr
     return table
 
 
+def usual_checks(fit: Fit) -> pd.DataFrame:
+    """The checks that the report shows and forecasts warn of, made once for a fit."""
+    if "_checks" not in vars(fit):
+        large = len(fit.study.cell_state) * (len(fit.study.states) - 1) > _LARGE
+        vars(fit)["_checks"] = predictive_checks(fit, draws=100 if large else 200)
+    return vars(fit)["_checks"]
+
+
 def _compare(check: str, values: Floats) -> dict[str, NDArray[np.generic]]:
     """The result columns for values (1 + replicate, statistic), whose first row is observed.
 
@@ -79,6 +90,7 @@ def _compare(check: str, values: Floats) -> dict[str, NDArray[np.generic]]:
         "lower": lower,
         "upper": upper,
         "z": distance(steady[1:])[0],
+        "tail": (pooled >= pooled[0]).mean(axis=0),
         "p_value": p_value,
         "flagged": p_value <= LEVEL,
     }

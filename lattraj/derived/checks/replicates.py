@@ -42,7 +42,9 @@ class Replicator:
         if fit.limitation:
             raise UnsupportedModelError(f"This model's observations cannot be replicated: {fit.limitation}.")
         self.held = tuple(t.name for t in fit.terms if t.kind == "other" or (t.part == "visit" and not is_portable(t)))
-        self.effects = Effects(replace(fit, terms=tuple(filter(is_portable, fit.terms))))
+        self.effects = Effects(
+            replace(fit, terms=tuple(t for t in fit.terms if is_portable(t) and t.name in fit.latent))
+        )
         index = fit.study.index
         states = fit.study.cell_state[index.rank_cell]
         self.observed = np.where(np.arange(len(states))[:, None] < index.site_visits, states, -1)

@@ -13,14 +13,15 @@ from lattraj.model.sticks import from_breaks
 Floats = NDArray[np.float64]
 Shifts = list[tuple[float, Floats]]
 
-_NODES = 8
+_NODES, _FEW_NODES, _WIDE = 8, 2, 50
+"""Where every variance is wider than the last, the shape of the logistic hardly counts, and two nodes give 1e-4."""
 _POINTS = 2048
 """Quasi-random points, shared out among the draws, for the part of the noise that ties the sticks together."""
 
 
 @cache
-def _logistic_mixture() -> tuple[Floats, Floats]:
-    """Weights and variances of a normal mixture that equals the logistic distribution to about 1e-7.
+def _logistic_mixture(size: int) -> tuple[Floats, Floats]:
+    """Weights and variances of a normal mixture that equals the logistic distribution to about 1e-7 with 8 nodes.
 
     A logistic variable is N(0, (2 K)²) with K from the Kolmogorov distribution. This is the Gauss rule in log K.
     """
@@ -31,7 +32,7 @@ def _logistic_mixture() -> tuple[Floats, Floats]:
     weight /= weight.sum()
     previous, current = np.zeros_like(x), np.ones_like(x)
     centres, norms = [], [0.0]
-    for _ in range(_NODES):
+    for _ in range(size):
         centres.append(weight @ (x * current**2))
         following = (x - centres[-1]) * current - norms[-1] * previous
         norms.append(np.sqrt(weight @ following**2))
@@ -40,10 +41,10 @@ def _logistic_mixture() -> tuple[Floats, Floats]:
     return vectors[0] ** 2, 4 * np.exp(2 * nodes)
 
 
-def _lower_tail(mean: Floats, variance: Floats) -> Floats:
+def _lower_tail(mean: Floats, variance: Floats, nodes: int) -> Floats:
     """E[expit(x)] for x ~ N(-|mean|, variance), which keeps its relative precision where 1 - p would not."""
     total, below = np.zeros(mean.shape), -np.abs(mean)
-    for weight, spread in zip(*_logistic_mixture(), strict=True):
+    for weight, spread in zip(*_logistic_mixture(nodes), strict=True):
         total += weight * ndtr(below / np.sqrt(variance + spread))
     return total
 
@@ -56,7 +57,7 @@ def expected_probabilities(mean: Floats, variance: Floats, shifts: Shifts | None
     breaks, holds = np.zeros(mean.shape), np.zeros(mean.shape)
     for weight, shift in shifts or [(1.0, np.zeros(1))]:
         centre = mean + shift
-        tail = _lower_tail(centre, variance)
+        tail = _lower_tail(centre, variance, _FEW_NODES if shifts and variance.min() > _WIDE else _NODES)
         breaks += weight * np.where(centre > 0, 1 - tail, tail)
         holds += weight * np.where(centre > 0, tail, 1 - tail)
     return from_breaks(breaks, holds, axis=1)

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from lattraj.derived.cautions import cautions, years_past
 from lattraj.derived.forecasting.effects import Effects
 from lattraj.derived.forecasting.forcing import (
     climate_gap_note,
@@ -97,7 +98,7 @@ def predict(
         gaps.append(np.diff(_surveys(targets, step or 1), axis=0, prepend=targets.start[None]).ravel())
     if step:
         notes = [*notes, *_memory_notes(effects, year, step, np.concatenate(gaps), fitted=at is None)]
-    _warn(notes)
+    _warn(notes := [*notes, *cautions(fit, years_past(fit, year))])
     return xr.Dataset(
         {name: (("site", "state"), values[n]) for n, name in enumerate(("probability", "lower", "upper"))},
         {name: ("site", names[name].to_numpy()) for name in names} | {"year": year, "state": list(fit.study.states)},
@@ -120,7 +121,7 @@ class PlacePredictor:
         if climate is not None:
             climate = read_source(climate, "the table of climate").frame
         self._places = NewPlaces(effects, _checked_year(fit, year), climate, None)
-        self.states, self.notes = fit.study.states, tuple(self._places.notes)
+        self.states, self.notes = fit.study.states, (*self._places.notes, *cautions(fit, years_past(fit, year)))
         self.coordinate_columns, self.variables = self._places.coordinate_columns, self._places.variables
         _warn(self.notes)
 

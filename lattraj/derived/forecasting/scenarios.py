@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from lattraj.derived.cautions import cautions, years_past
+from lattraj.derived.cover import reference_cover
 from lattraj.derived.forecasting.effects import Effects
 from lattraj.derived.forecasting.forcing import events_beyond, visit_columns, visit_columns_note
 from lattraj.derived.forecasting.paths import (
@@ -24,6 +26,7 @@ from lattraj.derived.forecasting.paths import (
 )
 from lattraj.derived.forecasting.scenario_climate import ScenarioClimate
 from lattraj.derived.forecasting.yearly_tables import Source, check_mass, whole_number
+from lattraj.derived.validation.backtest import backtest_of
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.model.continuation.targets import Forcing, Targets
@@ -89,7 +92,8 @@ def project(
     xarray.Dataset
         ``cover`` (year, state), ``transitions`` (from, to), and ``gain``, ``loss`` and ``net`` (state) as shares of
         all subplots, each with a first dimension ``summary``: the mean, and the interval from lower to upper.
-        ``year`` counts from the starting visit. ``cover_draws`` and ``flow_draws`` hold each path's shares.
+        ``year`` counts from the starting visit. ``cover_draws`` and ``flow_draws`` hold each path's shares, and
+        ``observed_cover`` and ``markov_cover`` what to set the cover against.
 
     Examples
     --------
@@ -127,6 +131,7 @@ def project(
         )
     if step:
         notes += step_notes(study, (at.years - at.previous_years)[~_is_visit(study, at.years)])
+    notes += cautions(fit, years_past(fit, begins + years))
     for note in notes:
         warnings.warn(note, LattrajWarning, stacklevel=2)
 
@@ -149,7 +154,12 @@ def project(
     if step:
         description += f" States are simulated about every {count(step, 'year')}, and cover between is interpolated."
     attrs = dict(zip(_SHARED, settings, strict=True)) | {"description": description, "notes": "\n".join(notes)}
-    return _summarise(cover, flow, matrices, coords, attrs | {"prob": prob, "step": step})
+    if backtest := backtest_of(fit):
+        reach = backtest.horizon - years_past(fit, begins)
+        attrs |= {"backtest": backtest.summary, "tested_until": reach}
+        coords["tested"] = "year", times <= reach
+    scenario = _summarise(cover, flow, matrices, coords, attrs | {"prob": prob, "step": step})
+    return scenario.assign(reference_cover(study, begins, times))
 
 
 def compare_scenarios(scenario: xr.Dataset, baseline: xr.Dataset) -> xr.Dataset:
@@ -170,7 +180,9 @@ def compare_scenarios(scenario: xr.Dataset, baseline: xr.Dataset) -> xr.Dataset:
         "notes": "\n".join(filter(None, notes)),
         "difference": 1,
     }
-    return _summarise(cover, flow, matrices, scenario.drop_vars(["member", "summary"], errors="ignore").coords, attrs)
+    return _summarise(
+        cover, flow, matrices, scenario.drop_vars(["member", "summary", "observed_year"], errors="ignore").coords, attrs
+    )
 
 
 def require_shared(ours: Mapping[Any, Any], theirs: Mapping[Any, Any]) -> None:

@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 from scipy.linalg import expm, expm_frechet
 from scipy.optimize import minimize
 
-from lattraj.derived.validation.holdout import Fold
 from lattraj.model.continuation.timeline import cell_of
 from lattraj.study import Study
+from lattraj.study.index import Ints
 
 Floats = NDArray[np.float64]
 
@@ -16,14 +16,16 @@ MARKOV_CHAINS = BASELINES[:2]
 _PRIOR = 0.1
 
 
-def baselines(fold: Fold) -> list[Floats]:
-    """The forecasts (case, state) of each of `BASELINES`. The counted ones take one step for each interval."""
-    counts = consecutive_counts(fold.training)
-    steps = (markov_matrix(counts), fold.gap), (expm(markov_rates(fold.training)), fold.elapsed)
-    return [
-        np.array([np.linalg.matrix_power(matrix, n) for n in range(taken.max(initial=0) + 1)])[taken, fold.previous]
-        for matrix, taken in (*steps, (persistence_matrix(counts), fold.gap))
-    ]
+def baselines(training: Study, previous: Ints, gap: Ints, elapsed: Ints) -> list[Floats]:
+    """The forecasts (case, state) of each of `BASELINES`, ``gap`` intervals and ``elapsed`` years after a state."""
+    counts = consecutive_counts(training)
+    steps = (markov_matrix(counts), gap), (expm(markov_rates(training)), elapsed), (persistence_matrix(counts), gap)
+    return [powers(matrix, int(taken.max(initial=0)))[taken, previous] for matrix, taken in steps]
+
+
+def powers(matrix: Floats, highest: int) -> Floats:
+    """(power, from, to), from 0."""
+    return np.array([np.linalg.matrix_power(matrix, n) for n in range(highest + 1)])
 
 
 def consecutive_counts(study: Study) -> Floats:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from lattraj.derived.forecasting.effects import Effects
 from lattraj.derived.forecasting.forcing import completed_climate, visit_columns
 from lattraj.derived.forecasting.integrals import mean_probabilities
-from lattraj.derived.forecasting.moments import site_moments
+from lattraj.derived.forecasting.moments import chunks, site_moments
 from lattraj.derived.forecasting.own_effects import own_shifts
 from lattraj.derived.forecasting.paths import draw_paths, spread_draws
 from lattraj.derived.validation.events import borrowed_events
@@ -52,11 +52,14 @@ def forecast(fit: Fit, fold: Fold) -> Forecast:
         return Forecast(probability, np.zeros((0, len(states), 2)), effects.n_draws, fit.convergence.converged)
     at = effects.at_sites(last_years(study.index), fold.years, _forcings(effects, fold, rng))
 
-    for time in np.unique(fold.time[~simulated]):
-        cases, one = np.flatnonzero(fold.time == time), replace(at, years=fold.years[[time]])
-        chunks = site_moments(effects, one, fold.site[cases])
-        means = [mean_probabilities(eta, own_shifts(effects, sites, rng)).mean(axis=0).T for sites, eta in chunks]
-        probability[cases] = np.concatenate(means)
+    single = {time: replace(at, years=fold.years[[time]]) for time in np.unique(fold.time[~simulated])}
+    for sites in chunks(np.unique(fold.site[~simulated]), effects.n_draws * effects.n_sticks):
+        shifts = own_shifts(effects, sites, rng)
+        for time, one in single.items():
+            cases = np.flatnonzero((fold.time == time) & np.isin(fold.site, sites))
+            for some, eta in site_moments(effects, one, fold.site[cases]):  # At most one chunk.
+                own = shifts and [(weight, shift[..., np.searchsorted(sites, some)]) for weight, shift in shifts]
+                probability[cases] = mean_probabilities(eta, own).mean(axis=0).T
     if fold.cut is not None or simulated.any():
         for step in draw_paths(
             effects, at, spread_draws(effects, PATHS), rng, member=rng.permutation(PATHS) % len(at.forcings)

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from lattraj.derived.forecasting.yearly_tables import whole_number
+from lattraj.derived.validation.baselines import baselines
 from lattraj.errors import InputError
 from lattraj.study import Study, limits
 from lattraj.study.index import Ints
@@ -26,6 +29,8 @@ class Fold:
     """A training study, and the cases to forecast from it: sites at later visits."""
 
     name: str
+    number: int
+    """Is added to the seed."""
     study: Study
     """The whole study, from which a forecast reads only the held-out visits' own covariates."""
     training: Study
@@ -54,36 +59,50 @@ class Fold:
     def year(self) -> Ints:
         return self.study.index.cell_year[self.cell]
 
+    @property
+    def years_ahead(self) -> Ints:
+        """Since the cut, or else since the site was last seen."""
+        return self.elapsed if self.cut is None else self.year - self.cut
+
+    @cached_property
+    def baselines(self) -> list[NDArray[np.float64]]:
+        """The forecasts (case, state) of each of `BASELINES`."""
+        return baselines(self.training, self.previous, self.gap, self.elapsed)
+
 
 def default_holdout(study: Study) -> Holdout:
     return "last" if study.index.visit_rank.max() > 1 else "plots"
 
 
-def split(study: Study, holdout: Holdout, folds: int = 5, cuts: Iterable[int] = ()) -> list[Fold]:
+def split(
+    study: Study, holdout: Holdout, folds: int = 5, cuts: Iterable[int] = (), horizon: int | None = None
+) -> list[Fold]:
     """The folds of a hold-out.
 
     "last" has one, without each revisited plot's last visit. "plots" has ``folds``, in which a share of the plots keep
     only a first visit; they are dealt at random, and always in the same way, so that models meet on equal terms.
-    "after" has one for each cut.
+    "after" has one for each cut; the default ones reach the ``horizon`` if they can.
     """
     index = study.index
     visits = np.diff(index.visit_bounds)
     revisited = np.flatnonzero(visits > 1)
     if holdout == "after":
-        return [_cut(study, cut) for cut in _checked_cuts(study, cuts)]
+        return [_cut(study, cut) for cut in _checked_cuts(study, list(cuts) or default_cuts(study, horizon))]
     if holdout == "last":
         if visits.max() < 3:
             raise InputError(
                 "No plot has three visits, so without the last ones nothing is left to learn change from. "
                 "Use --holdout plots."
             )
-        return [_fold("last-visit", study, np.maximum(visits - 1, 1))]
+        return [_fold("last-visit", 0, study, np.maximum(visits - 1, 1))]
     if not 2 <= folds <= len(revisited):
         raise InputError(
             f"There must be at least 2 folds, and a revisited plot for each. The study has {len(revisited)} of those."
         )
     dealt, plots = np.random.default_rng(0).permutation(revisited), np.arange(len(visits))
-    return [_fold(f"fold-{n + 1}", study, np.where(np.isin(plots, dealt[n::folds]), 1, visits)) for n in range(folds)]
+    return [
+        _fold(f"fold-{n + 1}", n, study, np.where(np.isin(plots, dealt[n::folds]), 1, visits)) for n in range(folds)
+    ]
 
 
 def default_cuts(study: Study, horizon: int | None = None) -> list[int]:
@@ -112,7 +131,7 @@ def _checked_cuts(study: Study, cuts: Iterable[int]) -> list[int]:
         raise InputError(
             "No year has both change to learn from before it and visits to forecast after it. Use --holdout plots."
         )
-    cuts = sorted({whole_number("A cut", cut, 0, limits.LAST_YEAR) for cut in cuts}) or default_cuts(study)
+    cuts = sorted({whole_number("A cut", cut, 0, limits.LAST_YEAR) for cut in cuts})
     for cut in cuts:
         if cut < possible[0] or not ((index.interval_start <= cut) & (cut < index.interval_end)).any():
             lack = "change to learn from" if cut < possible[0] else "later visit to a plot that was seen by then"
@@ -122,10 +141,10 @@ def _checked_cuts(study: Study, cuts: Iterable[int]) -> list[int]:
 
 def _cut(study: Study, cut: int) -> Fold:
     kept = np.bincount(study.index.visit_plot, study.index.visit_year <= cut).astype(np.int64)
-    return _fold(f"cut-{cut}", study, kept, cut)
+    return _fold(f"cut-{cut}", cut, study, kept, cut)
 
 
-def _fold(name: str, study: Study, kept: Ints, cut: int | None = None) -> Fold:
+def _fold(name: str, number: int, study: Study, kept: Ints, cut: int | None = None) -> Fold:
     """Keep each plot's first ``kept`` visits. Without a cut, only the last visit is scored."""
     index, states = study.index, study.cell_state
     plots, last = np.flatnonzero(kept), index.visit_bounds[1:] - 1
@@ -142,7 +161,7 @@ def _fold(name: str, study: Study, kept: Ints, cut: int | None = None) -> Fold:
     site, source = (np.cumsum(kept[index.site_plot] > 0) - 1)[index.cell_site[cell]], latest[index.cell_site[cell]]
     time, gap = visit[cell] - known[plot[cell]] - 1, visit[cell] - visit[source]
     cases = cell, site, time, states[source], gap, index.cell_year[cell] - index.cell_year[source]
-    return Fold(name, study, _until(study, until), years, *cases, int(held.sum()) - len(cell), cut)
+    return Fold(name, number, study, _until(study, until), years, *cases, int(held.sum()) - len(cell), cut)
 
 
 def _until(study: Study, last: pd.Series) -> Study:

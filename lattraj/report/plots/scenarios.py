@@ -2,16 +2,29 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from lattraj.report.plots.matrices import heat_map, intervals, matrix_panels
-from lattraj.report.plots.style import FAINT, label_rows, panels, state_colors, state_legend, text, title
+from lattraj.report.plots.style import FAINT, INK, label_rows, panels, state_colors, state_legend, text, title
 
 _SUMMARIES = ["mean", "lower", "upper"]
 
 
 def plot_scenario(scenario: xr.Dataset) -> Figure:
-    """Cover by year with its band, and each state's gains and losses, from `project` or `compare_scenarios`."""
+    """Cover by year with its band, and gains and losses, beside the observed cover and a Markov chain's.
+
+    Parameters
+    ----------
+    scenario
+        From `project` or `compare_scenarios`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Years past the reach of the fit's backtest are shaded.
+    """
     states = [str(state) for state in scenario["state"].to_numpy()]
     colors, rows = list(state_colors(states).values()), np.arange(len(states))
     figure, (cover, flows) = panels(2, 2, max(3.2, 1 + 0.2 * len(states)), width_ratios=[3, 2])
@@ -22,6 +35,9 @@ def plot_scenario(scenario: xr.Dataset) -> Figure:
     for color, (mean, lower, upper) in zip(colors, percent("cover"), strict=True):
         cover.fill_between(scenario["year"], lower, upper, color=color, alpha=0.2, linewidth=0)
         cover.plot(scenario["year"], mean, color=color, linewidth=2)
+    if not scenario.attrs.get("difference"):
+        _references(cover, scenario, colors)
+    _untested(cover, scenario)
     cover.axhline(0, color=FAINT, zorder=0)
     cover.margins(x=0)
     cover.set_xlabel(f"Years since each plot's {scenario.attrs.get('start', 'starting')} visit", fontsize=9)
@@ -42,6 +58,29 @@ def plot_scenario(scenario: xr.Dataset) -> Figure:
     title(flows, "Loss (pale), gain and net")
     state_legend(figure, states)
     return figure
+
+
+def _references(ax: Axes, scenario: xr.Dataset, colors: list[str]) -> None:
+    if "markov_cover" not in scenario:  # Saved scenarios need not have them.
+        return
+    observed, markov = (100 * scenario[name].transpose("state", ...) for name in ("observed_cover", "markov_cover"))
+    for color, seen, chain in zip(colors, observed, markov, strict=True):
+        ax.plot(chain["year"], chain, "--", color=color, linewidth=1.2)
+        ax.scatter(
+            seen["observed_year"], seen, s=10, color=color, edgecolors=INK, linewidths=0.4, zorder=3, clip_on=False
+        )
+    keys = [
+        Line2D([], [], color=INK, **style) for style in ({"lw": 2}, {"ls": "--"}, {"ls": "", "marker": "o", "ms": 3})
+    ]
+    labels = "projected", "Markov chain", "observed"
+    ax.legend(keys, labels, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3, frameon=False, fontsize=8)
+
+
+def _untested(ax: Axes, scenario: xr.Dataset) -> None:
+    end = int(scenario["year"].max())
+    if (reach := scenario.attrs.get("tested_until", end)) < end:
+        ax.axvspan(max(reach, 0), end, color=FAINT, alpha=0.25, linewidth=0, zorder=0)
+        ax.text(0.995, 1.01, "shaded: untested", transform=ax.transAxes, ha="right", va="bottom", fontsize=8, color=INK)
 
 
 def plot_scenario_transitions(scenario: xr.Dataset) -> Figure:

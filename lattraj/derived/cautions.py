@@ -1,0 +1,80 @@
+"""What whoever is handed a forecast should be told about its model."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattraj.derived.checks.predictive import usual_checks
+from lattraj.derived.cover import observed_trend
+from lattraj.derived.forecasting.effects import Effects
+from lattraj.derived.forecasting.forcing import events_beyond, visit_columns
+from lattraj.derived.forecasting.paths import checked_step, draw_paths, spread_draws, survey_years
+from lattraj.derived.forecasting.scenario_climate import ScenarioClimate
+from lattraj.derived.validation.backtest import backtest_of
+from lattraj.fitting import Fit
+from lattraj.model.continuation.targets import Forcing
+from lattraj.model.continuation.timeline import last_years
+from lattraj.study.messages import count, listing, quoted
+
+_PATHS = 60
+_SHARE, _POINTS, _AGREEING = 0.1, 0.002, 0.75
+"""A projected trend counts if it moves a state by this share of its cover (or of the rest), by this much of the whole,
+and that way on this share of the paths."""
+
+
+def cautions(fit: Fit, years: int) -> list[str]:
+    """Warnings for a forecast ``years`` after the typical plot's last visit.
+
+    They say that the model lost its backtest or is past its reach, that it failed its predictive checks, or that it
+    turns an observed trend round with no change in the drivers.
+    """
+    backtest, checks = backtest_of(fit), usual_checks(fit)
+    notes = backtest.cautions(years) if backtest and years > 0 else []
+    if failed := int(checks["flagged"].sum()):
+        notes.append(
+            f"The model failed {failed} of its {len(checks)} predictive checks "
+            f"({listing(checks['check'][checks['flagged']].unique(), quote=False)}): studies drawn from it do not look "
+            "like this one, so its forecasts may mislead. The report has the details."
+        )
+    return notes + (_reversed_trends(fit, years) if years > 0 and len(fit.study.index.interval_plot) else [])
+
+
+def years_past(fit: Fit, year: int | NDArray[np.int64]) -> int:
+    """How far a calendar year, or one for each plot, lies after the typical plot's last visit."""
+    return int(np.median(year - last_years(fit.study.index)))
+
+
+def unforced_cover(fit: Fit, years: int) -> NDArray[np.float64]:
+    """(path, state): the expected cover ``years`` after each plot's last visit, in its last climate with no events."""
+    effects, study, last = Effects(fit), fit.study, last_years(fit.study.index)
+    (climate,) = ScenarioClimate(study, effects.columns_from("climate"), last, years, None, None).tables()
+    forcing = Forcing(
+        study.sites, climate, events_beyond(effects, None, scenario=True)[0], visit_columns(effects, study)
+    )
+    at = effects.at_sites(last, survey_years(last, last + years, checked_step(effects, None) or years), [forcing])
+    cover = np.zeros((_PATHS, len(study.states)))
+    for step in draw_paths(effects, at, spread_draws(effects, _PATHS), np.random.default_rng(0)):
+        cover[step.paths] = step.probability.mean(axis=2)
+    return cover
+
+
+def _reversed_trends(fit: Fit, years: int) -> list[str]:
+    study, known = fit.study, vars(fit).setdefault("_unforced_cover", {})
+    if years not in known:
+        known[years] = unforced_cover(fit, years)
+    latest = study.history([]).previous
+    now = np.bincount(latest[latest >= 0], minlength=len(study.states)) / (latest >= 0).sum()
+    change, trend = known[years] - now, observed_trend(study)
+    mean = change.mean(axis=0)
+    clear = (np.abs(mean) > np.maximum(_SHARE * np.minimum(now, 1 - now), _POINTS)) & (
+        (change * mean > 0).mean(axis=0) >= _AGREEING
+    )
+    turns = [
+        f"{quoted(study.states[k])} {'rises' if mean[k] > 0 else 'falls'} from {now[k]:.1%} to {now[k] + mean[k]:.1%}, "
+        f"where it {'did not change' if not trend[k] else 'fell' if trend[k] < 0 else 'rose'} in the study"
+        for k in np.flatnonzero(clear & (mean * trend <= 0))
+    ]
+    return [
+        f"The projected trend opposes the observed one. In {count(years, 'year')} with no change in the drivers, "
+        f"{'; '.join(turns)}. Do not rely on it before a backtest (`lattraj validate --holdout after`), and try "
+        "--model auto."
+    ] * bool(turns)
