@@ -35,7 +35,7 @@ def cautions(fit: Fit, years: int) -> list[str]:
             f"({listing(checks['check'][checks['flagged']].unique(), quote=False)}): studies drawn from it do not look "
             "like this one, so its forecasts may mislead. The report has the details."
         )
-    return notes + (_reversed_trends(fit, years) if years > 0 and len(fit.study.index.interval_plot) else [])
+    return notes + (reversed_trends(fit, years) if years > 0 and len(fit.study.index.interval_plot) else [])
 
 
 def years_past(fit: Fit, year: int | NDArray[np.int64]) -> int:
@@ -57,7 +57,8 @@ def unforced_cover(fit: Fit, years: int) -> NDArray[np.float64]:
     return cover
 
 
-def _reversed_trends(fit: Fit, years: int) -> list[str]:
+def reversed_trends(fit: Fit, years: int) -> list[str]:
+    """A warning if, in so many years with no change in the drivers, a state moves against its observed trend."""
     study, known = fit.study, vars(fit).setdefault("_unforced_cover", {})
     if years not in known:
         known[years] = unforced_cover(fit, years)

@@ -193,8 +193,15 @@ def test_a_scenario_has_the_observed_cover_and_the_markov_chains(study, fits):
 
 
 def test_the_default_model_is_caught_regrowing_a_forest_that_is_being_cleared():
-    """Nearly all of the simulated forest stays, which a random walk explains by a drift towards forest."""
-    study = study_of(simulated(range(2013, 2018), 300, leave=(0.012, 0.15), cleared=0.03))
+    """A random walk spreads, so it takes a drift towards forest to keep most simulated plots as they are."""
+    rng, plots = np.random.default_rng(0), pd.DataFrame({"plot": range(40), "x_km": np.arange(40) * 10.0, "y_km": 0})
+    cleared, rows = rng.random((40, 6)) < 0.4 * (plots[["plot"]].to_numpy() % 8 == 0), []
+    layout = pd.DataFrame({"subplot": range(6), "row": np.arange(6) // 3, "col": np.arange(6) % 3})
+    active = cleared.any(axis=1, keepdims=True)
+    for year in range(2013, 2018):
+        rows += [(*site, year, "cleared" if cleared[site] else "forest") for site in np.ndindex(cleared.shape)]
+        cleared = cleared ^ (active & (rng.random(cleared.shape) < 0.2))
+    study = study_of((pd.DataFrame(rows, columns=["plot", "subplot", "year", "state"]), plots, layout))
     fit = lt.fit(study, draws=100, tune=100, chains=1, seed=0, **QUIET)
     with pytest.warns(lt.LattrajWarning, match="trend opposes the observed one.*'forest' rises.*where it fell"):
         lt.project(fit, years=10, start="last", draws=20)

@@ -20,7 +20,7 @@ from lattraj.model.continuation.timeline import last_years
 
 Floats = NDArray[np.float64]
 
-PATHS = 400
+PATHS, _BACKTEST_DRAWS = 400, 200
 _EVENT_TABLES, _EVENT_ROWS = (10, 100), 400_000
 """The fewest and the most tables of borrowed events, and the rows of a design that they should make between them."""
 
@@ -44,7 +44,8 @@ def forecast(fit: Fit, fold: Fold) -> Forecast:
     The noise and each site's own effect are integrated out. With memory that holds for the first held-out visit; at
     later ones the paths remember states drawn at those between, and the probabilities of the last step are averaged.
     """
-    effects, study, rng = Effects(fit), fit.study, np.random.default_rng(0)
+    effects = Effects(fit, draws=None if fold.cut is None else _BACKTEST_DRAWS)
+    study, rng = fit.study, np.random.default_rng(0)
     probability, states = np.zeros((len(fold.cell), len(study.states))), np.arange(len(study.states))
     years, year = np.unique(fold.year, return_inverse=True)
     cover, simulated = np.zeros((PATHS, len(years), len(states))), effects.has_memory & (fold.time > 0)

@@ -2,14 +2,17 @@
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from lattraj.report.plots.matrices import heat_map, intervals, matrix_panels
 from lattraj.report.plots.style import FAINT, INK, label_rows, panels, state_colors, state_legend, text, title
 
 _SUMMARIES = ["mean", "lower", "upper"]
+_MOST_PANELS = 8
+"""Up to this many states each have a scale of their own, on which a rare state's trend shows."""
 
 
 def plot_scenario(scenario: xr.Dataset) -> Figure:
@@ -27,22 +30,34 @@ def plot_scenario(scenario: xr.Dataset) -> Figure:
     """
     states = [str(state) for state in scenario["state"].to_numpy()]
     colors, rows = list(state_colors(states).values()), np.arange(len(states))
-    figure, (cover, flows) = panels(2, 2, max(3.2, 1 + 0.2 * len(states)), width_ratios=[3, 2])
+    apart = len(states) <= _MOST_PANELS
+    if apart:
+        figure, (*covers, flows) = panels(len(states) + 1, 2 if len(states) == 3 else 3, 2.5, margin=0.4)
+    else:
+        figure, (*covers, flows) = panels(2, 2, max(3.2, 1 + 0.2 * len(states)), margin=0.4, width_ratios=[3, 2])
 
     def percent(name: str) -> np.ndarray:
         return 100 * scenario[name].sel(summary=_SUMMARIES).transpose("state", "summary", ...).to_numpy()
 
-    for color, (mean, lower, upper) in zip(colors, percent("cover"), strict=True):
-        cover.fill_between(scenario["year"], lower, upper, color=color, alpha=0.2, linewidth=0)
-        cover.plot(scenario["year"], mean, color=color, linewidth=2)
-    if not scenario.attrs.get("difference"):
-        _references(cover, scenario, colors)
-    _untested(cover, scenario)
-    cover.axhline(0, color=FAINT, zorder=0)
-    cover.margins(x=0)
-    cover.set_xlabel(f"Years since each plot's {scenario.attrs.get('start', 'starting')} visit", fontsize=9)
-    cover.yaxis.set_major_formatter("{x:g}%")
-    title(cover, "Difference in cover" if scenario.attrs.get("difference") else "Cover")
+    for n, (color, (mean, lower, upper)) in enumerate(zip(colors, percent("cover"), strict=True)):
+        ax = covers[n * apart]
+        ax.fill_between(scenario["year"], lower, upper, color=color, alpha=0.2, linewidth=0)
+        ax.plot(scenario["year"], mean, color=color, linewidth=2)
+        if "markov_cover" in scenario:
+            chain, seen = (100 * scenario[name].isel(state=n) for name in ("markov_cover", "observed_cover"))
+            ax.plot(scenario["year"], chain, "--", color=INK if apart else color, linewidth=1.2)
+            ax.plot(seen["observed_year"], seen, "o", ms=3, color=INK if apart else color, clip_on=False)
+    end, difference = int(scenario["year"].max()), bool(scenario.attrs.get("difference"))
+    reach = scenario.attrs.get("tested_until", end)
+    for ax, name in zip(covers, states if apart else ["Cover"], strict=True):
+        if reach < end:
+            ax.axvspan(max(reach, 0), end, color=FAINT, alpha=0.25, linewidth=0, zorder=0)
+        if difference:
+            ax.axhline(0, color=FAINT, zorder=0)
+        ax.margins(x=0)
+        ax.set_xlabel(f"Years since the {scenario.attrs.get('start', 'starting')} visit", fontsize=9)
+        ax.yaxis.set_major_formatter("{x:g}%")
+        title(ax, text(name) + ": difference" * difference)
 
     flows.barh(rows, percent("gain")[:, 0], 0.6, color=colors)
     flows.barh(rows, -percent("loss")[:, 0], 0.6, color=colors, alpha=0.45)
@@ -56,31 +71,16 @@ def plot_scenario(scenario: xr.Dataset) -> Figure:
     flows.locator_params(axis="x", nbins=4)
     flows.set_xlabel("Share of the whole area", fontsize=9)
     title(flows, "Loss (pale), gain and net")
-    state_legend(figure, states)
+    keys: dict[str, Artist] = {"projected, with its band": Line2D([], [], color=FAINT, lw=4)}
+    if "markov_cover" in scenario:
+        keys["Markov chain"] = Line2D([], [], color=INK, ls="--")
+        keys["observed"] = Line2D([], [], color=INK, ls="", marker="o", ms=3)
+    if reach < end:
+        keys["past the backtest"] = Patch(color=FAINT, alpha=0.25)
+    figure.legend(keys.values(), keys, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    if not apart:
+        state_legend(figure, states)
     return figure
-
-
-def _references(ax: Axes, scenario: xr.Dataset, colors: list[str]) -> None:
-    if "markov_cover" not in scenario:  # Saved scenarios need not have them.
-        return
-    observed, markov = (100 * scenario[name].transpose("state", ...) for name in ("observed_cover", "markov_cover"))
-    for color, seen, chain in zip(colors, observed, markov, strict=True):
-        ax.plot(chain["year"], chain, "--", color=color, linewidth=1.2)
-        ax.scatter(
-            seen["observed_year"], seen, s=10, color=color, edgecolors=INK, linewidths=0.4, zorder=3, clip_on=False
-        )
-    keys = [
-        Line2D([], [], color=INK, **style) for style in ({"lw": 2}, {"ls": "--"}, {"ls": "", "marker": "o", "ms": 3})
-    ]
-    labels = "projected", "Markov chain", "observed"
-    ax.legend(keys, labels, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3, frameon=False, fontsize=8)
-
-
-def _untested(ax: Axes, scenario: xr.Dataset) -> None:
-    end = int(scenario["year"].max())
-    if (reach := scenario.attrs.get("tested_until", end)) < end:
-        ax.axvspan(max(reach, 0), end, color=FAINT, alpha=0.25, linewidth=0, zorder=0)
-        ax.text(0.995, 1.01, "shaded: untested", transform=ax.transAxes, ha="right", va="bottom", fontsize=8, color=INK)
 
 
 def plot_scenario_transitions(scenario: xr.Dataset) -> Figure:
