@@ -194,13 +194,13 @@ def test_a_scenario_has_the_observed_cover_and_the_markov_chains(study, fits):
 
 def test_the_default_model_is_caught_regrowing_a_forest_that_is_being_cleared():
     """A random walk spreads, so it takes a drift towards forest to keep most simulated plots as they are."""
-    rng, plots = np.random.default_rng(0), pd.DataFrame({"plot": range(40), "x_km": np.arange(40) * 10.0, "y_km": 0})
-    cleared, rows = rng.random((40, 6)) < 0.4 * (plots[["plot"]].to_numpy() % 8 == 0), []
-    layout = pd.DataFrame({"subplot": range(6), "row": np.arange(6) // 3, "col": np.arange(6) % 3})
-    active = cleared.any(axis=1, keepdims=True)
+    rng, plots = np.random.default_rng(0), pd.DataFrame({"plot": range(60), "x_km": np.arange(60) * 10.0, "y_km": 0})
+    active = plots[["plot"]].to_numpy() % 10 == 0  # Only here is forest cleared, and grows back.
+    cleared, rows = rng.random((60, 9)) < 0.4 * active, []
+    layout = pd.DataFrame({"subplot": range(9), "row": np.arange(9) // 3, "col": np.arange(9) % 3})
     for year in range(2013, 2018):
         rows += [(*site, year, "cleared" if cleared[site] else "forest") for site in np.ndindex(cleared.shape)]
-        cleared = cleared ^ (active & (rng.random(cleared.shape) < 0.2))
+        cleared = cleared ^ (active & (rng.random(cleared.shape) < 0.3))
     study = study_of((pd.DataFrame(rows, columns=["plot", "subplot", "year", "state"]), plots, layout))
     fit = lt.fit(study, draws=100, tune=100, chains=1, seed=0, **QUIET)
     with pytest.warns(lt.LattrajWarning, match="trend opposes the observed one.*'forest' rises.*where it fell"):
