@@ -13,6 +13,7 @@ from lattraj.cli.predict import predict
 from lattraj.cli.project import project
 from lattraj.cli.rasters import cut
 from lattraj.cli.report import report
+from lattraj.cli.score import score
 from lattraj.cli.simulate import simulate
 from lattraj.cli.terminal import printable, spell_out_unencodable
 from lattraj.cli.validate import validate
@@ -81,4 +82,5 @@ main.add_command(report)
 main.add_command(drivers)
 main.add_command(project)
 main.add_command(predict)
+main.add_command(score)
 main.add_command(validate)

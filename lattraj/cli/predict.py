@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from lattraj.cli.project import load_for_forecast, step_option
-from lattraj.cli.rasters import MAP_OPTIONS, map_options, write_map
+from lattraj.cli.rasters import MAP_OPTIONS, map_options, pairs, write_map
 from lattraj.cli.terminal import printable
 from lattraj.errors import InputError
 
@@ -19,8 +19,22 @@ _FILE = click.Path(path_type=Path)
 @click.option(
     "--at", metavar="PLACES", type=_FILE, help="A table of new places, or the raster that gives a map its grid."
 )
+@click.option(
+    "--from",
+    "past",
+    multiple=True,
+    metavar="YEAR=MAP",
+    help="An earlier class map to go on from; repeat it for each. For a table of places, a file of known states.",
+)
 @click.option("--out", required=True, metavar="FILE", type=_FILE, help="A CSV table, NetCDF (.nc) or maps (.tif).")
 @click.option("--climate", metavar="FILE", type=_FILE, help="Climate for further years, or of the new places.")
+@click.option(
+    "--change",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=pairs(str, float),
+    help="For new places and maps: the change in a climate variable since the last visit.",
+)
 @click.option("--events", metavar="FILE", type=_FILE, help="Events in further years, or at the new places.")
 @step_option
 @click.option(
@@ -35,11 +49,9 @@ def predict(folder: Path, out: Path, overwrite: bool, **options: Any) -> None:
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists already. Choose another file, or use --overwrite.")
     if out.suffix.lower() in (".tif", ".tiff"):
-        if options["step"] is not None:
-            raise InputError("--step is for tables. A map steps by the usual gap between the visits.")
-        write_map(load_for_forecast(folder), out, overwrite, options)
+        write_map(lambda: load_for_forecast(folder), out, overwrite, options)
     elif any([options.pop(name) for name in MAP_OPTIONS]) or str(options["at"]).lower().endswith((".tif", ".tiff")):
-        raise InputError("Rasters, --cores and --scheduler are for maps. For a map, --out must end in .tif.")
+        raise InputError("Rasters and the options for maps were given. For a map, --out must end in .tif.")
     else:
         _write_table(folder, out, options)
 
@@ -52,6 +64,9 @@ def _write_table(folder: Path, out: Path, options: dict[str, Any]) -> None:
 
     if out.suffix.lower() in (".xlsx", ".xls", ".parquet"):
         raise InputError(f"Predictions cannot be written as {out.suffix}. Give --out a .csv or .nc file.")
+    if len(past := options["past"]) > 1 or (past and "=" in past[0] and not Path(past[0]).exists()):
+        raise InputError("For a table, --from takes one file of known states. For a map, --out must end in .tif.")
+    options["past"] = Path(past[0]) if past else None
     result = prediction.predict(load_for_forecast(folder), **options)
     out.parent.mkdir(parents=True, exist_ok=True)
     if out.suffix.lower() == ".nc":
@@ -63,3 +78,5 @@ def _write_table(folder: Path, out: Path, options: dict[str, Any]) -> None:
     click.echo(
         printable(f"Wrote the state probabilities of {result.sizes['site']:,} {kind} in {options['year']} to {out}.")
     )
+    if options["at"] is not None and not past:
+        click.echo("No place's own state was used. Give any that are known with --from FILE.")

@@ -13,7 +13,7 @@ from lattraj.errors import InputError
 if TYPE_CHECKING:
     from lattraj.fitting import Fit
 
-MAP_OPTIONS = ("covariates", "cores", "scheduler")
+MAP_OPTIONS = ("covariates", "labels", "ignore", "simulations", "draws", "cores", "scheduler")
 
 
 def raster_source(text: str) -> Any:
@@ -36,10 +36,13 @@ def pairs(key: Callable[[str], Any], value: Callable[[str], Any]) -> Callable[..
             except ValueError:
                 name = None
             if name in (None, "") or not right:
-                raise click.BadParameter(f"write {str(param.metavar).rstrip('.')}, not {text!r}.")
+                raise click.BadParameter(f"write {str(param.metavar).rstrip('.')}, not {text!r}.", ctx, param)
             if name in result:
                 raise click.BadParameter(f"{left!r} is given twice.")
-            result[name] = value(right)
+            try:
+                result[name] = value(right)
+            except ValueError:
+                raise click.BadParameter(f"{right!r} is not a number.", ctx, param) from None
         return result
 
     return convert
@@ -90,25 +93,63 @@ def cut(classes: dict[int, Any], out: Path, **options: Any) -> None:
     click.echo(f"It caught {study.n_changes:,} changes of state. A smaller --spacing catches more.")
 
 
+def legend_options(command: Any) -> Any:
+    """For class maps whose codes the fit does not remember from its cut."""
+    ignore = click.option("--ignore", multiple=True, type=int, metavar="CODE", help="A class code that means no data.")
+    label = click.option(
+        "--label",
+        "labels",
+        multiple=True,
+        metavar="CODE=STATE",
+        callback=pairs(int, str),
+        help="The state of a class code, if the study's cut did not name it.",
+    )
+    return label(ignore(command))
+
+
 def map_options(command: Any) -> Any:
     """The options of `predict` that only maps take."""
-    command = click.option("--scheduler", metavar="ADDRESS", help="For maps: run on this Dask cluster.")(command)
-    command = click.option("--cores", type=click.IntRange(min=1), metavar="N", help="For maps: processes.")(command)
-    return covariate_option("For maps: a covariate raster. Repeat it for each.")(command)
+    for option in (
+        click.option("--scheduler", metavar="ADDRESS", help="For maps: run on this Dask cluster."),
+        click.option("--cores", type=click.IntRange(min=1), metavar="N", help="For maps: processes."),
+        click.option("--draws", type=click.IntRange(min=1), metavar="N", help="For maps: draws. By default, 100."),
+        click.option("--simulations", type=int, default=0, metavar="N", help="For maps: also write N simulated maps."),
+        legend_options,
+        covariate_option("For maps: a covariate raster. Repeat it for each."),
+    ):
+        command = option(command)
+    return command
 
 
-def write_map(fit: "Fit", out: Path, overwrite: bool, options: dict[str, Any]) -> None:
+def write_map(load: Callable[[], "Fit"], out: Path, overwrite: bool, options: dict[str, Any]) -> None:
+    if options.pop("events") is not None:
+        raise InputError("A map's cells cannot have --events. Predict at a table of places instead.")
+    context = click.get_current_context()
+    option = next(param for param in context.command.params if param.name == "past")
+    past, at = pairs(int, raster_source)(context, option, options.pop("past")), options.pop("at")
+    options |= {"past": past, "like": at and raster_source(str(at)), "draws": options["draws"] or 100}
+
     from lattraj.fitting.parallel import connect
     from lattraj.raster import predict_map
+    from lattraj.study.reading import read_table
 
-    if options["events"] is not None:
-        raise InputError("A map's cells cannot have --events. Predict at a table of places instead.")
-    like = None if options["at"] is None else raster_source(str(options["at"]))
-    passed = {name: options[name] for name in ("covariates", "climate", "cores")}
-    with connect(options["scheduler"]) as client:
-        paths = predict_map(
-            fit, options["year"], out, like=like, client=client, overwrite=overwrite, progressbar=True, **passed
-        )
+    fit = load()
+    with connect(options.pop("scheduler")) as client:
+        paths = predict_map(fit, out=out, client=client, overwrite=overwrite, progressbar=True, **options)
     key = ", ".join(f"{code} {state}" for code, state in enumerate(fit.study.states, 1))
+    if past:
+        areas = read_table(out.with_name(f"{out.stem}_areas.csv"))
+        areas.columns = ["hectares", "last known", str(options["year"]), "95% from", "to"]
+        click.echo(printable(areas.to_string(index=False, float_format="{:,.1f}".format) + "\n"))
     click.echo(printable(f"Wrote the probabilities to {paths[0]} and the most likely state to {paths[1]}."))
+    if past:
+        ends = [
+            "_change" + out.suffix,
+            *["_simulated" + out.suffix] * bool(options["simulations"]),
+            "_areas.csv",
+            ".png",
+        ]
+        click.echo(printable(f"Beside them are {', '.join(out.stem + end for end in ends)}."))
     click.echo(printable(f"Bands and codes: {key}."))
+    if not past:
+        click.echo("No cell's own class was used. To go on from a class map, give it with --from YEAR=MAP.")

@@ -1,14 +1,16 @@
 """Class maps read as a study's states."""
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lattraj.errors import InputError
-from lattraj.raster.layers import Floats, Ints, Layer, Window
+from lattraj.raster.layers import Floats, Ints, Layer, Source, Window
 from lattraj.raster.windows import RADIUS, GridLayout
+from lattraj.study import limits
 from lattraj.study.messages import listing, quoted, suggestion
 from lattraj.study.reading.cuts import KINDS, share_columns
 from lattraj.study.reading.values import label_key
@@ -32,6 +34,18 @@ def values_on(layer: Layer, grid: Layer, window: Window) -> Floats:
         return layer.read(window)
     row, col = np.mgrid[slice(*window[0]), slice(*window[1])]
     return layer.at(*grid.centres(row.ravel(), col.ravel()), grid.crs).reshape(row.shape)
+
+
+def open_past(stack: ExitStack, past: Mapping[int, Source], year: int) -> dict[int, Layer]:
+    """The class maps of the years before one that is forecast, in order."""
+    if not isinstance(past, Mapping) or not past or not all(isinstance(key, int | np.integer) for key in past):
+        raise InputError('Give the earlier class maps by their years, as in {1991: "landuse_1991.tif"}.')
+    if wrong := [key for key in past if not year - limits.YEAR_SPAN <= key < year]:
+        raise InputError(
+            f"The maps to go on from must be earlier than {year}, by at most {limits.YEAR_SPAN} years, and that of "
+            f"{wrong[0]} is not. Mend its year, or leave it out."
+        )
+    return {int(key): stack.enter_context(Layer(past[key], quiet=True)) for key in sorted(past)}
 
 
 @dataclass(frozen=True)

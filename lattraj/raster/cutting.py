@@ -11,10 +11,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lattraj.errors import InputError
-from lattraj.raster.areas import cell_km
 from lattraj.raster.background import suspect
 from lattraj.raster.classes import count_around, state_codes
 from lattraj.raster.layers import Floats, Ints, Layer, Source, bounded_cache, warn
+from lattraj.raster.mapping.areas import cell_km
 from lattraj.raster.windows import RADIUS
 from lattraj.study import Study, limits
 from lattraj.study.exporting import check_folder, write_folder
@@ -106,8 +106,9 @@ def cut_study(
 
     plots.insert(0, "plot", [f"B{number:0{len(str(len(plots)))}d}" for number in range(1, len(plots) + 1)])
     tables = _tables(plots, size, years, states, seen[kept], {name: value[kept] for name, value in values.items()})
-    counts = {name: values[seen[kept]] for name, values in around.items()}
-    tables["surroundings"] = tables["observations"].drop(columns="state").assign(**counts)
+    cells = tables.get("subplots", plots).filter(["plot", "subplot"]).merge(pd.DataFrame({"year": years}), how="cross")
+    exists = seen[kept].any(axis=2)
+    tables["surroundings"] = cells.assign(**{name: counts[exists].ravel() for name, counts in around.items()})
     study = Study.from_tables(**tables, **settings)
     if out is not None:
         write_folder(out, tables, settings, overwrite=overwrite)

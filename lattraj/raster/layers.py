@@ -195,6 +195,10 @@ class Layer:
         """(row, column): the values in a window, NaN where there is no data."""
         return self._values(self._stored(window=window))
 
+    def read_band(self, band: int, window: Window) -> NDArray[Any]:
+        """(row, column): any band of the file, as it is stored."""
+        return self._read(band, window=window)
+
     @cached_property
     def background(self) -> float | None:
         """The stored value that seems to fill the raster outside its mapped area, though it is not declared."""

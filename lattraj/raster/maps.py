@@ -1,9 +1,8 @@
 """State probabilities for every cell of a map, in memory that does not grow with the map."""
 
+import json
 import os
-import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
 from itertools import batched
@@ -15,15 +14,16 @@ import pandas as pd
 from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import Progress
-from scipy.spatial import KDTree
 
-from lattraj.errors import InputError, LattrajWarning
-from lattraj.raster.geotiff import Chunk, write_maps
+from lattraj.errors import InputError
+from lattraj.raster.classes import Legend, open_past
 from lattraj.raster.layers import Layer, Source, Window, bounded_cache
+from lattraj.raster.mapping import quicklook
+from lattraj.raster.mapping.cells import Cells, Mask
+from lattraj.raster.mapping.geotiff import Chunk, MapFile, check_outputs, windows, write_maps
 from lattraj.study import Study
-from lattraj.study.geometry import cartesian
-from lattraj.study.messages import listing, quoted, suggestion
 from lattraj.study.reading.values import column_name
+from lattraj.study.writing import write_table
 
 if TYPE_CHECKING:
     from lattraj.fitting import Fit
@@ -36,166 +36,194 @@ BATCH = 16
 
 SUFFIXES = (".tif", ".tiff")
 
+type Runner = Callable[[Callable[[Window], Any], Callable[[Any], Any]], Iterator[tuple[Window, Any]]]
+"""Given what reads a window's task (or None) and what does a task, it gives each window with its result (or None)."""
+
 
 def predict_map(
     fit: "Fit",
     year: int,
     out: str | os.PathLike[str],
     *,
+    past: Mapping[int, Source] | None = None,
     covariates: Mapping[str, Source] | None = None,
     like: Source | None = None,
+    labels: Mapping[int, str] | None = None,
+    ignore: Collection[int] = (),
     climate: pd.DataFrame | str | os.PathLike[str] | None = None,
+    change: Mapping[str, float] | None = None,
+    step: int | None = None,
+    simulations: int = 0,
     draws: int = 100,
+    seed: int = 0,
     client: Any = None,
     cores: int | None = None,
     overwrite: bool = False,
     progressbar: bool = False,
 ) -> tuple[Path, Path]:
-    """Predict each cell as a new place, and write two GeoTIFFs: the probabilities and the most likely state.
+    """Map the states in a year: onward from earlier class maps, or else from the covariates alone.
 
-    Args:
-        fit: The fitted model.
-        year: The year to map.
-        out: NAME.tif, with a band for each state. The most likely state goes to NAME_state.tif.
-        covariates: A raster for each variable of the fit's formulas, on any grid: a file, or (file, band).
-        like: The raster whose grid and no-data cells the maps take. Default: the first covariate.
-        climate: Climate for further years, by year or by fitted plot and year. A cell takes its nearest plot's.
-        draws: The most posterior draws to average over.
-        client: A Dask client to run the chunks on. Its workers need no access to the files.
-        cores: Local processes, where there is no client. Default: one for each core.
-        overwrite: Replace the two files if they exist.
-        progressbar: Show progress on a terminal.
+    Parameters
+    ----------
+    fit, year
+        The fitted model, and the year to map.
+    out
+        NAME.tif, with a band for each state. The most likely state goes to NAME_state.tif. With ``past``, the chance of
+        change goes to NAME_change.tif, the states' areas to NAME_areas.csv and a picture to NAME.png.
+    past
+        Class maps of earlier years, by year. Each cell is conditioned on its classes, and on its neighbours'.
+    covariates
+        A raster for each variable of the fit's formulas, on any grid: a file, or (file, band).
+    like
+        The raster whose grid and no-data cells the maps take. Default: the last class map, or the first covariate.
+    labels, ignore
+        The state of each class code and the codes of no data, beside those that the study remembers from its cut.
+    climate, change
+        Climate for further years, by year or by fitted plot and year; or the change in climate variables from each
+        plot's last visit to ``year``. A cell takes its nearest plot's.
+    step
+        With memory, the years between simulated surveys: by default, the median gap between the visits.
+    simulations
+        With ``past``, the number of simulated maps to write to NAME_simulated.tif.
+    draws, seed
+        The posterior draws to average over, and with ``past`` the seed of the paths, one a draw.
+    client, cores
+        A Dask client to run the chunks on, whose workers need no access to the files; or else the local processes.
+    overwrite, progressbar
+        Replace the files if they exist, and show progress on a terminal.
 
-    Returns:
-        The paths of the two files.
+    Returns
+    -------
+    tuple of pathlib.Path
+        Of the probabilities and the most likely state.
+
+    Examples
+    --------
+    >>> from lattraj.raster import predict_map
+    >>> predict_map(fit, 1999, "1999.tif", past={1985: "1985.tif", 1991: "1991.tif"})  # doctest: +SKIP
     """
-    from lattraj.derived.forecasting.prediction import PlacePredictor
+    from lattraj.derived.forecasting.prediction import PlacePredictor, forecaster_of
+    from lattraj.derived.forecasting.yearly_tables import whole_number
 
-    sources = {column_name(name): source for name, source in (covariates or {}).items()}
+    sources, out = {column_name(name): source for name, source in (covariates or {}).items()}, Path(out)
     if len(sources) < len(covariates or {}):
         raise InputError("Two covariates have names that differ only in case or spacing. Keep one.")
-    template = like or next(iter(sources.values()), None)
-    if template is None:
+    if out.suffix.lower() not in SUFFIXES:
+        raise InputError(f"A map is a GeoTIFF, so its name must end in .tif, and {out} does not.")
+    if not past and simulations:
+        raise InputError("Simulated maps go on from a class map. Give one with --from (past= in Python).")
+    if not (past or like or sources):
         raise InputError(
-            "A map needs a grid. Give a covariate raster, or any raster of the area with --at (like= in Python)."
+            "A map needs a grid. Give a class map with --from, a covariate raster, or any raster of the area with --at "
+            "(past=, covariates= and like= in Python)."
         )
     with bounded_cache(), ExitStack() as stack:
-        grid = stack.enter_context(Layer(template, any_band=True))
+        maps = open_past(stack, past, year) if past else {}
         layers = {name: stack.enter_context(Layer(source)) for name, source in sources.items()}
-        paths = _output_paths(Path(out), [grid, *layers.values()], overwrite)
-        predictor = PlacePredictor(fit, year, climate=climate, draws=draws)
-        places = _Places(grid, _needed(layers, tuple(predictor.variables)), fit.study)
-        console = Console(stderr=True)
-        with Progress(console=console, transient=True, disable=not (progressbar and console.is_terminal)) as progress:
-            task = progress.add_task("Mapping", total=grid.height * grid.width)
-            chunks = _predicted(places, predictor, client, cores, partial(progress.advance, task))
-            write_maps(paths, grid, chunks, states=fit.study.states, year=year, side=SIDE)
-    return paths
+        if maps and not like:
+            grid = maps[max(maps)]
+        else:
+            grid = stack.enter_context(Layer(like or next(iter(sources.values())), any_band=True))
+        legend = Legend.of(fit.study.states, fit.study.cut, labels, ignore)
+        files = _files(out, fit.study, legend, year, bool(maps), whole_number("simulations", simulations, 0, 1000))
+        others = [out.with_name(f"{out.stem}{end}") for end in ("_areas.csv", ".png") if maps]
+        check_outputs([*(file.path for file in files), *others], [grid, *layers.values(), *maps.values()], overwrite)
+        options: dict[str, Any] = {"climate": climate, "change": change, "step": step}
+        run = partial(_run, grid, client, cores, progressbar)
+        if not maps:
+            predictor = PlacePredictor(fit, year, draws=draws, **options)
+            cells = Cells(grid, layers, fit.study, predictor.variables)
+            write_maps(files, grid, _unconditioned(cells, predictor, run), side=SIDE)
+            return files[0].path, files[1].path
+
+        from lattraj.raster.mapping.onward import Onward, block_size, forecast_chunk
+
+        paths = max(whole_number("draws", draws, 1, 100_000), simulations)
+        forecaster = forecaster_of(fit, year, paths=paths, seed=seed, **options)
+        cells = Cells(grid, layers, fit.study, forecaster.places.variables, block_size(fit.study, forecaster, grid))
+        onward = Onward(cells, maps, legend, forecaster, masked=bool(like))
+        thumbnail = quicklook.Thumbnail(grid, len(fit.study.states) + 1)
+
+        def chunks() -> Iterator[Chunk]:
+            for window, result in run(onward.read, partial(forecast_chunk, forecaster, simulations)):
+                if result is None:
+                    yield window, [_blank(file, window) for file in files]
+                    continue
+                onward.add(result)
+                thumbnail.add(window, np.concatenate(result.blocks[:2]), result.blocks[0][0] >= 0)
+                yield window, [result.blocks[0], _likeliest(result.blocks[0]), *result.blocks[1:]]
+            onward.review()
+            cells.review()
+
+        write_maps(files, grid, chunks(), side=SIDE)
+    write_table(onward.areas(), others[0])
+    quicklook.draw_forecast(thumbnail, others[1], fit.study.states, max(maps), year)
+    return files[0].path, files[1].path
 
 
-class _Places:
-    """Reads the cells of a map as tables of places, and keeps count of what it finds."""
+def _files(out: Path, study: Study, legend: Legend, year: int, onward: bool, simulations: int) -> list[MapFile]:
+    """The probabilities carry what `score_map` needs of the study."""
 
-    def __init__(self, grid: Layer, layers: Mapping[str, Layer], study: Study) -> None:
-        if not study.geographic and not grid.crs.is_projected:
-            raise InputError(
-                f"The study's plots have x_km and y_km, but {grid.path} is in degrees. "
-                "Give a raster in the plots' projection with --at (like= in Python)."
-            )
-        self.grid, self.layers, self.study = grid, layers, study
-        self._plots = KDTree(cartesian(study.coordinates, study.geographic))
-        self._nearest_km = np.inf
-        self._mapped, self._predicted = 0, 0
-        self._lacking: Counter[str] = Counter()
+    def named(end: str) -> Path:
+        return out.with_stem(f"{out.stem}_{end}")
 
-    def windows(self) -> Iterator[Window]:
-        for top in range(0, self.grid.height, SIDE):
-            for left in range(0, self.grid.width, SIDE):
-                yield (top, min(top + SIDE, self.grid.height)), (left, min(left + SIDE, self.grid.width))
-
-    def read(self, window: Window) -> tuple[NDArray[np.bool_], pd.DataFrame]:
-        """Which cells (row, column) have all that a prediction needs, and a row for each of those."""
-        usable = np.isfinite(self.grid.read(window))
-        row, col = np.nonzero(usable)
-        x, y = self.grid.centres(row + window[0][0], col + window[1][0])
-        coordinates = self.grid.coordinates(x, y)
-        columns = {name: coordinates[name] for name in (("lon", "lat") if self.study.geographic else ("x_km", "y_km"))}
-        table = pd.DataFrame(columns | {name: layer.at(x, y, self.grid.crs) for name, layer in self.layers.items()})
-        present = np.isfinite(table)
-        usable[row, col] = complete = present.all(axis=1).to_numpy()
-        table = table[complete].reset_index(drop=True)
-        self._mapped += len(row)
-        self._predicted += len(table)
-        self._lacking.update((~present).sum().to_dict())
-        if len(table) and self._nearest_km > self.study.max_distance:
-            points = cartesian(table[list(columns)].to_numpy(), self.study.geographic)
-            self._nearest_km = min(self._nearest_km, self._plots.query(points)[0].min())
-        return usable, table
-
-    def review(self) -> None:
-        """Once every window is read: refuse an empty map, and warn of gaps and of a map that is somewhere else."""
-        lacking = ", ".join(f"{count:,} lack {name}" for name, count in self._lacking.items() if count)
-        summary = f"Of {self._mapped:,} cells with data in {self.grid.path}, {lacking or 'none can be used'}"
-        if not self._predicted:
-            raise InputError(f"{summary}, so the map would be empty. Check the rasters' extents and projections.")
-        if lacking:
-            warnings.warn(f"{summary}. They are no data in the maps.", LattrajWarning, stacklevel=5)
-        if self._nearest_km > max(self.study.max_distance, 1):
-            warnings.warn(
-                f"The map lies {self._nearest_km:,.0f} km from the nearest plot. "
-                f"Check that {self.grid.path} and the plots' coordinates are in the projections you expect.",
-                LattrajWarning,
-                stacklevel=5,
-            )
+    size, gaps, pairs = len(study.states), study.index.interval_years, (study.cell_previous, study.cell_state)
+    counts = np.zeros((size + 1, size + 1), dtype=int)
+    np.add.at(counts, pairs, 1)
+    facts: dict[str, Any] = {"labels": {int(code): name for code, name in legend.labels.items()}}
+    facts["ignore"] = sorted(map(int, legend.ignore))
+    facts |= {"transitions": counts[:-1, :-1].tolist(), "gap": np.median(gaps)} if len(gaps) else {}
+    files = [
+        MapFile(out, study.states, {"year": year, "study": json.dumps(facts)}),
+        MapFile.of_states(named("state"), ["Most likely state"], study.states, year),
+    ]
+    if onward:
+        files.append(MapFile(named("change"), ["Probability of change"], {"year": year}))
+    if simulations:
+        bands = [f"Simulation {number + 1}" for number in range(simulations)]
+        files.append(MapFile.of_states(named("simulated"), bands, study.states, year))
+    return files
 
 
-def _predicted(
-    places: _Places,
-    predictor: Callable[[pd.DataFrame], Any],
-    client: Any,
-    cores: int | None,
-    advance: Callable[[int], None],
-) -> Iterator[Chunk]:
-    """Every chunk in order. The files are read and written here; workers get tables and return arrays."""
+def _run(
+    grid: Layer, client: Any, cores: int | None, progressbar: bool, read: Callable[[Window], Any], work: Any
+) -> Iterator[tuple[Window, Any]]:
+    """Every chunk in order. The files are read and written here; workers get and return arrays."""
     from lattraj.fitting.parallel import count_cores, run_tasks
 
     workers = count_cores(cores) if client is None else sum(client.nthreads().values())
-    for windows in batched(places.windows(), max(BATCH, 2 * workers)):
-        batch = [places.read(window) for window in windows]
-        tables = [table for _, table in batch if len(table)]
-        results = iter(run_tasks(partial(_predict, predictor), tables, client=client, cores=cores) if tables else [])
-        for window, (usable, _) in zip(windows, batch, strict=True):
-            block = np.full((len(places.study.states), *usable.shape), np.nan, dtype=np.float32)
-            if usable.any():
-                block[:, usable] = next(results).T
-            yield window, block
-            advance(usable.size)
-    places.review()
+    console, every = Console(stderr=True), windows(grid, SIDE)
+    with Progress(console=console, transient=True, disable=not (progressbar and console.is_terminal)) as progress:
+        bar = progress.add_task("Mapping", total=len(every))
+        for some in batched(every, max(BATCH, 2 * workers)):
+            tasks = {window: task for window in some if (task := read(window)) is not None}
+            results = run_tasks(work, tasks.values(), client=client, cores=cores) if tasks else []
+            done = dict(zip(tasks, results, strict=True))
+            del tasks, results
+            for window in some:
+                yield window, done.pop(window, None)
+                progress.advance(bar)
 
 
-def _predict(predictor: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> NDArray[np.float32]:
-    return np.asarray(predictor(table), dtype=np.float32)
+def _unconditioned(cells: Cells, predictor: Callable[[pd.DataFrame], Any], run: Runner) -> Iterator[Chunk]:
+    def read(window: Window) -> tuple[Mask, pd.DataFrame]:
+        return cells.read(window, np.isfinite(cells.grid.read(window)))
+
+    for window, block in run(read, partial(_predict, predictor, len(cells.study.states))):
+        yield window, [block, _likeliest(block)]
+    cells.review()
 
 
-def _needed(layers: Mapping[str, Layer], variables: tuple[str, ...]) -> dict[str, Layer]:
-    """The layers that the formulas use."""
-    spare = [name for name in layers if name not in variables]
-    if absent := [name for name in variables if name not in layers]:
-        hint = "".join(f" {quoted(name)} is not used.{suggestion(name, absent)}" for name in spare)
-        raise InputError(f"The fit needs a raster for {listing(absent)}: give each with --covariate NAME=FILE.{hint}")
-    if spare:
-        warnings.warn(f"The fit's formulas do not use {listing(spare)}.", LattrajWarning, stacklevel=3)
-    return {name: layers[name] for name in variables}
+def _predict(predictor: Callable[[pd.DataFrame], Any], size: int, task: tuple[Mask, pd.DataFrame]) -> NDArray[Any]:
+    block = np.full((size, *task[0].shape), np.nan, dtype=np.float32)
+    block[:, task[0]] = predictor(task[1]).T
+    return block
 
 
-def _output_paths(out: Path, inputs: list[Layer], overwrite: bool) -> tuple[Path, Path]:
-    if out.suffix.lower() not in SUFFIXES:
-        raise InputError(f"A map is a GeoTIFF, so its name must end in .tif, and {out} does not.")
-    paths = out, out.with_stem(f"{out.stem}_state")
-    for path in filter(Path.exists, paths):
-        if path.is_dir() or any(path.samefile(layer.path) for layer in inputs):
-            raise InputError(f"{path} is a folder or one of the input rasters. Choose another name for the map.")
-        if not overwrite:
-            raise InputError(f"{path} already exists. Choose another name, or replace it with --overwrite.")
-    out.parent.mkdir(parents=True, exist_ok=True)
-    return paths
+def _likeliest(block: NDArray[Any]) -> NDArray[np.uint8]:
+    return np.where(np.isnan(block[:1]), 0, block.argmax(axis=0) + 1).astype(np.uint8)
+
+
+def _blank(file: MapFile, window: Window) -> NDArray[Any]:
+    shape = len(file.bands), *(high - low for low, high in window)
+    return np.full(shape, np.nan, np.float32) if file.colors is None else np.zeros(shape, np.uint8)

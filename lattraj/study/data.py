@@ -63,6 +63,10 @@ class StudyData:
         """One row a site in index order: plot, subplot (if any), position, and the covariates of both."""
         return self._tables.sites.copy()
 
+    @cached_property
+    def site_columns(self) -> frozenset[str]:
+        return frozenset(self._tables.sites.columns)
+
     @property
     def climate(self) -> pd.DataFrame | None:
         """plot (unless one series serves all), year and the variables."""

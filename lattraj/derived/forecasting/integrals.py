@@ -20,7 +20,7 @@ _POINTS = 2048
 
 
 @cache
-def _logistic_mixture(size: int) -> tuple[Floats, Floats]:
+def logistic_mixture(size: int) -> tuple[Floats, Floats]:
     """Weights and variances of a normal mixture that equals the logistic distribution to about 1e-7 with 8 nodes.
 
     A logistic variable is N(0, (2 K)²) with K from the Kolmogorov distribution. This is the Gauss rule in log K.
@@ -44,7 +44,7 @@ def _logistic_mixture(size: int) -> tuple[Floats, Floats]:
 def _lower_tail(mean: Floats, variance: Floats, nodes: int) -> Floats:
     """E[expit(x)] for x ~ N(-|mean|, variance), which keeps its relative precision where 1 - p would not."""
     total, below = np.zeros(mean.shape), -np.abs(mean)
-    for weight, spread in zip(*_logistic_mixture(nodes), strict=True):
+    for weight, spread in zip(*logistic_mixture(nodes), strict=True):
         total += weight * ndtr(below / np.sqrt(variance + spread))
     return total
 

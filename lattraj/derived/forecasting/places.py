@@ -1,6 +1,6 @@
 """Places that were never visited, as targets of a forecast."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from lattraj.derived.forecasting.effects import Effects
 from lattraj.derived.forecasting.forcing import climate_gap_note, completed_climate, read_events
 from lattraj.derived.forecasting.moments import chunks
+from lattraj.derived.forecasting.scenario_climate import ScenarioClimate
 from lattraj.derived.forecasting.yearly_tables import (
     Source,
     fill_years,
@@ -19,9 +20,9 @@ from lattraj.derived.forecasting.yearly_tables import (
     years_spanning,
 )
 from lattraj.errors import InputError
-from lattraj.model.continuation.plot_correlation import split_plots
+from lattraj.model.continuation.plot_correlation import Places, split_plots
 from lattraj.model.continuation.targets import Forcing, Targets
-from lattraj.model.continuation.timeline import first_years
+from lattraj.model.continuation.timeline import first_years, last_years
 from lattraj.study import limits
 from lattraj.study.formulas.history import History
 from lattraj.study.index import Ints
@@ -38,8 +39,16 @@ class NewPlaces:
     are kriged; its own effects are unknown, and its ICAR variance is the mean of the study's subplots.
     """
 
-    def __init__(self, effects: Effects, year: int, climate: Source | None, events: Source | None) -> None:
-        self._effects, self._study, self._year = effects, effects.study, year
+    def __init__(
+        self,
+        effects: Effects,
+        year: int,
+        climate: Source | None,
+        events: Source | None,
+        change: Mapping[str, float] | None = None,
+    ) -> None:
+        self._effects, self._study, self.year = effects, effects.study, year
+        self.middle = effects.geometry.plots.points.mean(axis=0)
         self._first_year = int(np.median(first_years(self._study.index)))
         self._climate, self._events = climate, events
         self._climate_by_plot = climate is not None and "plot" in read_source(climate, "the table of climate")
@@ -47,38 +56,61 @@ class NewPlaces:
         self.coordinate_columns = tuple(cleaning.LON_LAT if self._study.geographic else cleaning.KILOMETRES)
         self._of_visits, self._weather = effects.columns_from("observations"), effects.columns_from("climate")
         self.variables = (*effects.columns_from("sites"), *self._of_visits)
-        self.notes = self._assumptions()
+        self.notes = self._assumptions() if not change else self._change_climate(change)
 
     def targets(self, table: Table, values_each: int) -> Iterator[tuple[Ints, Targets]]:
         """Chunks of the table's rows, small enough to hold so many values for each, with no past."""
+        places, forcing, first = self._located(table)
+        # Neighbours go together, so that a chunk needs few of the kriging neighbourhoods.
+        position = np.argsort(np.concatenate(split_plots(self._effects.geometry.plots.points, 16)))
+        for rows in chunks(np.argsort(position[places.nearest], kind="stable"), values_each):
+            here = replace(forcing, sites=forcing.sites.iloc[rows].reset_index(drop=True))
+            yield rows, self._targets(places[rows], here, first[rows])
+
+    def all_targets(self, table: Table, earliest: Ints) -> Targets:
+        """All the table's rows, with clocks that start no later than the years ``earliest``."""
+        return self._targets(*self._located(table, earliest))
+
+    def _located(self, table: Table, earliest: Ints | None = None) -> tuple[Places, Forcing, Ints]:
         named = "plot" in table or "place" in table
         if self._events is not None and not named:
             raise InputError(f"{table.source} needs a column 'plot', by which the events name the places.")
         frame, first = self._checked(table)
-        geometry, designs = self._effects.geometry, [d for d in self._effects.designs if d.part == "visit"]
-        places = geometry.locate(frame[list(self.coordinate_columns)].to_numpy(float))
+        first = first if earliest is None else np.minimum(first, earliest)
+        places = self._effects.geometry.locate(frame[list(self.coordinate_columns)].to_numpy(float))
         forcing = self._forcing(frame, places.nearest, first, named)
         sites = self._start_table(forcing, first)
         if self._of_visits:
             sites = sites.assign(subplot=np.arange(len(sites)).astype(str))
-        # Neighbours go together, so that a chunk needs few of the kriging neighbourhoods.
-        position = np.argsort(np.concatenate(split_plots(geometry.plots.points, 16)))
-        for rows in chunks(np.argsort(position[places.nearest], kind="stable"), values_each):
-            here = sites.iloc[rows].reset_index(drop=True)
-            visits = here[["plot", "subplot", "year", *self._of_visits]] if self._of_visits else None
-            years, history = (
-                np.full((1, len(rows)), self._year),
-                History.empty(len(rows), len(self._study.states), designs),
+        return places, replace(forcing, sites=sites), first
+
+    def _targets(self, places: Places, forcing: Forcing, first: Ints) -> Targets:
+        visits = forcing.sites[["plot", "subplot", "year", *self._of_visits]] if self._of_visits else None
+        history = History.empty(len(first), len(self._study.states), self._effects.designs)
+        years, forcings = np.full((1, len(first)), self.year), [replace(forcing, observations=visits)]
+        return Targets(places, np.arange(len(first)), first, years, forcings, history)
+
+    def _change_climate(self, change: Mapping[str, float]) -> list[str]:
+        """Give the plots the climate of a scenario, which runs from each one's last visit. Returns the notes."""
+        study, last = self._study, last_years(self._study.index)
+        if self._climate is not None:
+            raise InputError("Give either a change in the climate or a table of it, not both.")
+        if self.year <= last.max():
+            raise InputError(
+                f"A change in the climate runs from the last visit, so the year must be after {last.max()}."
             )
-            forcings = [replace(forcing, sites=here, observations=visits)]
-            yield rows, Targets(places[rows], np.arange(len(rows)), first[rows], years, forcings, history)
+        scenario = ScenarioClimate(study, self._weather, last, self.year - last, change, None)  # type: ignore[arg-type]
+        (table,) = scenario.tables()
+        assert table is not None
+        self._study = replace(study, _tables=replace(study._tables, climate=table.astype({"plot": str})))
+        return self._assumptions(gaps=False) + scenario.notes
 
     def _checked(self, table: Table) -> tuple[pd.DataFrame, Ints]:
         for name in (*self.coordinate_columns, *self.variables):
             if name not in table:
                 raise InputError(
                     f"{table.source} has no column {quoted(name)}.{suggestion(name, table.frame.columns)} For this "
-                    f"fit, places need {listing([*self.coordinate_columns, *self.variables], most=25)}."
+                    f"fit, places need {listing(dict.fromkeys([*self.coordinate_columns, *self.variables]), most=25)}."
                 )
         if not len(table.frame):
             raise InputError(f"{table.source} has no rows. Give one for each place.")
@@ -96,13 +128,13 @@ class NewPlaces:
         first = np.full(len(names), self._first_year)
         if "first_year" in table:
             first = table.numeric("first_year").to_numpy()
-            if (bad := ~(np.abs(first - self._year) <= limits.YEAR_SPAN) | (first != first.round())).any():
-                raise InputError(f"{table.at(bad)}: first_year must be a whole year near {self._year}.")
+            if (bad := ~(np.abs(first - self.year) <= limits.YEAR_SPAN) | (first != first.round())).any():
+                raise InputError(f"{table.at(bad)}: first_year must be a whole year near {self.year}.")
         return table.frame.reset_index(drop=True), first.astype(np.int64)
 
     def _forcing(self, frame: pd.DataFrame, nearest: Ints, first: Ints, named: bool) -> Forcing:
         """Places that have tables of their own go by their names, and the others by that of their nearest plot."""
-        study, last = self._study, np.array([self._year])
+        study, last = self._study, np.array([self.year])
         plots, own = study.plots["plot"].to_numpy(), study.events
         keys = frame["plot"] if named else plots
         given = None if self._climate is None else read_yearly(self._climate, "climate", study.climate, keys)
@@ -138,12 +170,12 @@ class NewPlaces:
             return table
         return table.merge(forcing.climate[["plot", "year", *lacking]], how="left", on=["plot", "year"])
 
-    def _assumptions(self) -> list[str]:
+    def _assumptions(self, *, gaps: bool = True) -> list[str]:
         study, notes = self._study, []
         if self._weather and self._climate is None and "plot" in study.climate:  # type: ignore[operator]
             notes.append(f"New places take the climate ({listing(self._weather)}) of their nearest plot.")
-        spans = (np.full(study.index.n_plots, year) for year in (self._first_year, self._year))
-        if self._climate is None:
+        spans = (np.full(study.index.n_plots, year) for year in (self._first_year, self.year))
+        if gaps and self._climate is None:
             notes += climate_gap_note(self._effects, *spans)
         if self._events is None and (names := self._effects.columns_from("events")):
             notes.append(f"New places are taken to have had no events ({listing(names)}).")

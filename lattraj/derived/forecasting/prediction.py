@@ -1,8 +1,9 @@
 """State probabilities in any year, at the fitted subplots or at new places."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -29,12 +30,18 @@ from lattraj.model.continuation.targets import Forcing, Targets
 from lattraj.model.continuation.timeline import first_years, last_years, visit_before
 from lattraj.study import limits
 from lattraj.study.index import Ints
-from lattraj.study.messages import count, listing
+from lattraj.study.messages import WARNING, Notes, count, listing
+from lattraj.study.reading.table import Table
 from lattraj.study.reading.values import labels
+
+if TYPE_CHECKING:
+    from lattraj.derived.conditioning.forecast import Forecaster
 
 Floats = NDArray[np.float64]
 
 PATHS = 1000
+_KNOWN_PATHS = 200
+"""For places with known states, where no survey is simulated on the way."""
 _BAND_VALUES = 50_000_000
 
 
@@ -43,7 +50,9 @@ def predict(
     *,
     year: int,
     at: Source | None = None,
+    past: Source | None = None,
     climate: Source | None = None,
+    change: Mapping[str, float] | None = None,
     events: Source | None = None,
     step: int | None = None,
     prob: float = 0.95,
@@ -58,6 +67,10 @@ def predict(
     at
         A table or file of new places, with the study's coordinates and the covariates of its formulas. By default,
         the fitted subplots.
+    past
+        The places' known states in earlier years, as a table or file in the form of a study's observations.
+    change
+        At new places, the change in climate variables from each plot's last visit to ``year``.
     climate, events
         Tables or files by ``year`` and ``plot``. At fitted plots they add to the study's, outside the visits; at new
         places they are the places' own.
@@ -79,24 +92,35 @@ def predict(
     """
     year, seed = _checked_year(fit, year), whole_number("seed", seed, 0, 2**63 - 1)
     check_mass(prob)
+    if at is None and (past is not None or change):
+        raise InputError(
+            "Known states and a change in the climate are for new places (--at). The fitted subplots have their own "
+            "states, and `lattraj project` changes their climate."
+        )
     effects = Effects(fit, new_places=at is not None)
     step = checked_step(effects, step)
     if at is None:
         names = fit.study.sites.filter(["plot", "subplot"])
+        values = np.zeros((3, len(names), len(fit.study.states)))
         chunks, notes = _at_sites(effects, year, climate, events)
     else:
-        table, places = read_source(at, "the table of places"), NewPlaces(effects, year, climate, events)
+        table, places = read_source(at, "the table of places"), NewPlaces(effects, year, climate, events, change)
         names = table.frame.filter(places.coordinate_columns)
         names.insert(0, "plot", place_names(table.frame))
         if "subplot" in table:
             names.insert(1, "subplot", labels(table.frame["subplot"]))
-        chunks, notes = places.targets(table, effects.n_sticks * (PATHS if step else effects.n_draws)), places.notes
-    values = np.zeros((3, len(names), len(fit.study.states)))
+        values = np.zeros((3, len(names), len(fit.study.states)))
+        left, notes = np.arange(len(names)), list(places.notes)
+        if past is not None:
+            left = _given_states(effects, places, table, past, step, seed, prob, values, notes)
+        each = effects.n_sticks * (PATHS if step else effects.n_draws)
+        rest = places.targets(table.holding(table.frame.iloc[left]), each) if len(left) or past is None else ()
+        chunks = ((left[rows], targets) for rows, targets in rest)
     gaps = []
     for rows, targets in chunks:
         values[:, rows] = probabilities_at(effects, targets, step, PATHS, seed, prob)
         gaps.append(np.diff(_surveys(targets, step or 1), axis=0, prepend=targets.start[None]).ravel())
-    if step:
+    if step and gaps:
         notes = [*notes, *_memory_notes(effects, year, step, np.concatenate(gaps), fitted=at is None)]
     _warn(notes := [*notes, *cautions(fit, years_past(fit, year))])
     return xr.Dataset(
@@ -114,13 +138,18 @@ class PlacePredictor:
     """
 
     def __init__(
-        self, fit: Fit, year: int, *, climate: Source | None = None, draws: int = 100, step: int | None = None
+        self,
+        fit: Fit,
+        year: int,
+        *,
+        climate: Source | None = None,
+        change: Mapping[str, float] | None = None,
+        draws: int = 100,
+        step: int | None = None,
     ) -> None:
         self._effects = effects = Effects(fit, new_places=True, draws=whole_number("draws", draws, 1, 100_000))
         self._step, self._paths = checked_step(effects, step), max(draws, effects.n_draws)
-        if climate is not None:
-            climate = read_source(climate, "the table of climate").frame
-        self._places = NewPlaces(effects, _checked_year(fit, year), climate, None)
+        self._places = _portable_places(fit, effects, year, climate, change)
         self.states, self.notes = fit.study.states, (*self._places.notes, *cautions(fit, years_past(fit, year)))
         self.coordinate_columns, self.variables = self._places.coordinate_columns, self._places.variables
         _warn(self.notes)
@@ -134,6 +163,69 @@ class PlacePredictor:
             for rows, at in self._places.targets(table, self._paths * self._effects.n_sticks):
                 probabilities[rows] = probabilities_at(self._effects, at, self._step, self._paths, 0)[0]
         return probabilities
+
+
+def forecaster_of(
+    fit: Fit,
+    year: int,
+    *,
+    climate: Source | None,
+    change: Mapping[str, float] | None,
+    step: int | None,
+    paths: int,
+    seed: int,
+) -> "Forecaster":
+    """What carries the cells of a map on from their known states. Its assumptions are issued as warnings."""
+    from lattraj.derived.conditioning.forecast import Forecaster
+
+    effects, seed = Effects(fit, new_places=True, draws=paths), whole_number("seed", seed, 0, 2**63 - 1)
+    places = _portable_places(fit, effects, year, climate, change)
+    _warn([*places.notes, *cautions(fit, years_past(fit, year))])
+    return Forecaster(effects, places, step=checked_step(effects, step), paths=paths, batch=10, seed=seed)
+
+
+def _portable_places(
+    fit: Fit, effects: Effects, year: int, climate: Source | None, change: Mapping[str, float] | None
+) -> NewPlaces:
+    """Places that need no file, so that they can go to other machines."""
+    table = None if climate is None else read_source(climate, "the table of climate").frame
+    return NewPlaces(effects, _checked_year(fit, year), table, None, change)
+
+
+def _given_states(
+    effects: Effects,
+    places: NewPlaces,
+    table: Table,
+    past: Source,
+    step: int,
+    seed: int,
+    prob: float,
+    values: Floats,
+    notes: list[str],
+) -> Ints:
+    """Fill in ``values`` (3, place, state) where a state is known, add to the notes, and give the other places."""
+    from lattraj.derived.conditioning.forecast import Forecaster
+    from lattraj.derived.conditioning.tables import KnownStates
+
+    reading = Notes()
+    known = KnownStates(effects.study, table, past, places.year, reading)
+    paths = PATHS if step and places.year - known.last_seen >= 1.5 * step else _KNOWN_PATHS
+    forecaster, gaps = Forecaster(effects, places, step=step, paths=paths, batch=100, seed=seed), []
+    for rows, some in known.chunks():
+        outcome = forecaster(some, chances=True)
+        assert outcome.chances is not None
+        values[0, rows] = outcome.probability.T
+        values[1:, rows] = np.quantile(outcome.chances, [(1 - prob) / 2, (1 + prob) / 2], axis=0).mT
+        last = some.years[-1:]
+        gaps.append(np.diff(survey_years(last[0], 0 * last[0] + places.year, step or 1), axis=0, prepend=last).ravel())
+    notes += [line.removeprefix(WARNING) for line in reading.warnings] + forecaster.notes
+    notes += step_notes(effects.study, np.concatenate(gaps)) if step else []
+    if known.alone and any(word.kind == "neighbours" for design in forecaster.designs for word in design.shares):
+        notes.append(
+            f"For {count(known.alone, 'place')} no neighbour is known, and they are taken to lie among their like. "
+            "To say which lie side by side, give the places the columns plot, subplot, row and col."
+        )
+    return known.unknown
 
 
 def probabilities_at(

@@ -1,0 +1,1 @@
+"""Forecasts at new places whose own earlier states are known."""

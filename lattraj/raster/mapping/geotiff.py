@@ -1,0 +1,99 @@
+"""GeoTIFFs on one grid, written a chunk at a time."""
+
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattraj.errors import InputError
+from lattraj.raster.layers import Layer, Window, require_rasterio
+from lattraj.study.writing import atomic_path
+
+Chunk = tuple[Window, Sequence[NDArray[Any]]]
+"""A window, and for each file its values (band, row, column)."""
+
+
+@dataclass(frozen=True)
+class MapFile:
+    """Bands of probabilities, with NaN for no data; or with ``colors``, of classes numbered from 1, with 0 for none."""
+
+    path: Path
+    bands: Sequence[str]
+    tags: Mapping[str, Any] = field(default_factory=dict)
+    colors: Sequence[str] | None = None
+
+    @classmethod
+    def of_states(cls, path: Path, bands: Sequence[str], states: Sequence[str], year: int) -> "MapFile":
+        from lattraj.report import state_colors
+
+        tags = {"year": year} | {f"state_{code}": state for code, state in enumerate(states, 1)}
+        return cls(path, bands, tags, list(state_colors(states).values()))
+
+    def create(self, path: Path, profile: Mapping[str, Any]) -> Any:
+        kind = {"dtype": "float32", "nodata": np.nan} if self.colors is None else {"dtype": "uint8", "nodata": 0}
+        file = require_rasterio().open(path, "w", count=len(self.bands), photometric="minisblack", **kind, **profile)
+        file.descriptions = tuple(self.bands)
+        file.update_tags(**self.tags)
+        if self.colors is not None and len(self.bands) == 1:  # A GeoTIFF of several bands cannot have a palette.
+            palette = {code: (*bytes.fromhex(color[1:]), 255) for code, color in enumerate(self.colors, 1)}
+            file.write_colormap(1, {0: (0, 0, 0, 0)} | palette)
+        return file
+
+
+def windows(grid: Layer, side: int) -> list[Window]:
+    """The chunks of a grid, in reading order."""
+    return [
+        ((top, min(top + side, grid.height)), (left, min(left + side, grid.width)))
+        for top in range(0, grid.height, side)
+        for left in range(0, grid.width, side)
+    ]
+
+
+def check_outputs(paths: Iterable[Path], inputs: Iterable[Layer], overwrite: bool) -> None:
+    """Refuse to write over an input, or over anything else unless that is asked for."""
+    sources = [layer.path for layer in inputs]
+    for path in filter(Path.exists, paths):
+        if path.is_dir() or any(map(path.samefile, sources)):
+            raise InputError(f"{path} is a folder or one of the input rasters. Choose another name for the map.")
+        if not overwrite:
+            raise InputError(f"{path} already exists. Choose another name, or replace it with --overwrite.")
+
+
+def write_maps(files: Sequence[MapFile], grid: Layer, chunks: Iterable[Chunk], *, side: int) -> None:
+    """Write the files, which get their names only when all of them have been written whole and read back."""
+    rasterio = require_rasterio()
+    profile = {key: grid.file.profile[key] for key in ("width", "height", "transform")} | {"crs": grid.crs.to_wkt()}
+    profile |= {"driver": "GTiff", "tiled": True, "blockxsize": side, "blockysize": side}
+    profile |= {"compress": "deflate", "bigtiff": "if_safer"}
+    files[0].path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with ExitStack() as named:
+            partial, checksums = [named.enter_context(atomic_path(file.path)) for file in files], {}
+            with ExitStack() as stack:
+                opened = [stack.enter_context(f.create(path, profile)) for f, path in zip(files, partial, strict=True)]
+                for window, blocks in chunks:
+                    for file, block in zip(opened, blocks, strict=True):
+                        file.write(block, window=window)
+                    checksums[window] = [_checksum(block) for block in blocks]
+            _verify(partial, checksums)
+    except rasterio.errors.RasterioError as error:
+        raise InputError(
+            f"{files[0].path} cannot be written. Is the disk full, or the folder read-only? {error}"
+        ) from error
+
+
+def _verify(paths: Sequence[Path], checksums: Mapping[Window, Sequence[int]]) -> None:
+    """Read the files back, because GDAL does not raise an error for a write that fails as the file is closed."""
+    for position, path in enumerate(paths):
+        with require_rasterio().open(path) as file:
+            if any(_checksum(file.read(window=window)) != sums[position] for window, sums in checksums.items()):
+                raise require_rasterio().errors.RasterioIOError("The file differs from what was written.")
+
+
+def _checksum(block: NDArray[Any]) -> int:
+    return zlib.crc32(block.tobytes())
