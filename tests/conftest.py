@@ -39,3 +39,9 @@ def small_fit(small_study):
 
     with warnings.catch_warnings(action="ignore", category=LattrajWarning):
         return fit(small_study, draws=40, tune=40, chains=2, cores=1, seed=0, progressbar=False)
+
+
+@pytest.fixture
+def no_cautions(monkeypatch):
+    """For fits that are made by hand for new places, and have no values at their plots to check."""
+    monkeypatch.setattr("lattraj.derived.forecasting.prediction.cautions", lambda fit, years: [])

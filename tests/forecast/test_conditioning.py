@@ -15,7 +15,10 @@ from lattraj.model.kernels import KERNELS, correlation
 from lattraj.model.terms import Term
 from tests.forecast.world import STATES, fit_of, make_study
 
-pytestmark = pytest.mark.filterwarnings("ignore::lattraj.errors.LattrajWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::lattraj.errors.LattrajWarning"),
+    pytest.mark.usefixtures("no_cautions"),
+]
 
 
 def on_a_grid(sign, mean, kept, noise):

@@ -18,7 +18,10 @@ from lattraj.raster.mapping.areas import cell_hectares
 from lattraj.study import read_study
 from tests.forecast.world import fit_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::lattraj.errors.LattrajWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::lattraj.errors.LattrajWarning"),
+    pytest.mark.usefixtures("no_cautions"),
+]
 
 LABELS = {10: "Forest", 20: "=Built", 30: "Other", 31: "Other"}
 MEMORY = "0 + first + previous + previous:history(2) + previous:neighbours + previous:sqrt(surroundings) + number"
