@@ -21,9 +21,20 @@ _COLUMNS = ["mean", "sd", "r_hat", "ess_bulk", "ess_tail"]
 class Convergence:
     """The verdict on a fit's chains.
 
-    ``table`` has a row for each scalar parameter, with its mean, sd, r_hat, ess_bulk and ess_tail. A quantity that the
-    model holds constant has no row. ``min_ess`` is the smallest of the bulk and tail values. ``cautions`` are
-    signs of a second mode, a ridge, or a range below the spacing of the plots; they do not affect ``converged``.
+    Attributes
+    ----------
+    table
+        A row for each scalar parameter, with its mean, sd, r_hat, ess_bulk and ess_tail. A quantity that the model
+        holds constant has no row.
+    chains, draws, divergences
+        How many chains, draws a chain, and divergences of NUTS there were.
+    cautions
+        Signs of a second mode, a ridge, or a range below the spacing of the plots. They do not affect ``converged``.
+
+    Examples
+    --------
+    >>> fit.convergence.message
+    'Not converged: with 2 chains of 20 draws, ...'
     """
 
     table: pd.DataFrame
@@ -34,10 +45,12 @@ class Convergence:
 
     @property
     def max_rhat(self) -> float:
+        """The largest R-hat."""
         return float(self.table["r_hat"].max(skipna=False))
 
     @property
     def min_ess(self) -> float:
+        """The smallest of the bulk and tail values."""
         return float(self._ess.min(skipna=False))
 
     @property

@@ -126,7 +126,7 @@ def _predictive(checks: pd.DataFrame) -> Blocks:
         rows = [
             [CHECK_TITLES[row["check"]], row["statistic"]]
             + [_number(row[name]) for name in ("observed", "mean", "lower", "upper")]
-            + [_number(row.get(name, np.nan), ".3f") for name in ("tail", "p_value")]
+            + [f"{row[name]:.3f}" for name in ("tail", "p_value")]
             for _, row in checks.iterrows()
         ]
         columns = ["Check", "Statistic", "Observed", "Replicated", "2.5%", "97.5%", "Own p", "p of check"]

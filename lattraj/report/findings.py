@@ -9,10 +9,12 @@ import xarray as xr
 from lattraj.derived.findings.cover import cover_history
 from lattraj.derived.findings.drivers import driver_tables, drivers, is_clear, points, strongest
 from lattraj.derived.transitions import transitions
+from lattraj.derived.validation.backtest import Backtest
 from lattraj.errors import LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.report.blocks import Blocks, Table, Text, if_drawn, image
 from lattraj.report.commands import Commands
+from lattraj.report.plots.backtest import plot_backtest, plot_horizons
 from lattraj.report.plots.cover import plot_changes, plot_cover, plot_flows
 from lattraj.report.plots.drivers import plot_drivers, plot_responses
 from lattraj.report.plots.maps import plot_map, plot_subplots
@@ -100,6 +102,22 @@ def _associations(result: xr.Dataset, commands: Commands, was_saved: bool) -> Bl
     elif not was_saved:
         yield Text("To write the tables, and to add response curves to this report:")
         yield Text(f"{commands.drivers()}\n{commands.report()}", "command")
+
+
+def backtest(fit: Fit, result: Backtest | None, commands: Commands) -> Blocks:
+    if result is None:
+        if len(fit.study.index.interval_plot) and not fit.limitation:
+            yield Text(
+                "The model's forecasts are untested. This fits it again without some visits, and scores it on them:"
+            )
+            yield Text(f"{commands.backtest()}\n{commands.report()}", "command")
+        return
+    yield Text(result.summary, "lead")
+    if result.reason:
+        yield Text(result.reason)
+    if result.cover is not None:
+        yield image(plot_backtest(result), "Cover as forecast from earlier visits, and as it was then observed.")
+        yield image(plot_horizons(result), "The log score of those forecasts, site by site, beside simple forecasters.")
 
 
 def transition_matrices(fit: Fit) -> Blocks:

@@ -1,6 +1,6 @@
 """report.html: one file that needs no network, no scripts and no other files."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -9,26 +9,25 @@ import jinja2
 import pandas as pd
 import xarray as xr
 
-from lattraj.derived.checks import predictive_checks
+from lattraj.derived.checks.predictive import usual_checks
 from lattraj.derived.forecasting.scenario_files import load_scenarios
+from lattraj.derived.validation.backtest import backtest_of
 from lattraj.errors import UnsupportedModelError
 from lattraj.fitting import Fit, parallel
 from lattraj.fitting.files import write_bytes
 from lattraj.fitting.result import FIT_FILE
 from lattraj.report import diagnostics, findings
-from lattraj.report.blocks import Blocks
 from lattraj.report.commands import Commands
 from lattraj.report.plots.style import state_colors
 from lattraj.report.saved import load_results, load_sensitivity
-from lattraj.report.verdict import judge
+from lattraj.report.verdict import forecast_findings, judge
 from lattraj.study.messages import count
 
 REPORT_FILE = "report.html"
 
-_LARGE = 100_000
-"""Past this many latent values a draw, the checks use the fewest replicates that they accept."""
 _SAMPLERS = {"pg": "the Pólya-Gamma step", "gibbs": "plain Gibbs", "nuts": "NUTS", "pg+nuts": "Pólya-Gamma and NUTS"}
-_SLOWEST = ("Chains", "Drivers", "Cover")
+_FINDINGS = ("Cover", "Drivers", "Backtest", "Scenarios", "Transitions", "Places")
+_DIAGNOSTICS = ("Checks", "Coefficients", "Chains", "Sampler", "Study")
 
 
 def write_report(
@@ -71,32 +70,34 @@ def write_report(
     drivers = next(iter(load_results(folder, fit, "drivers")), None)
     commands = Commands(fit, folder if (folder / FIT_FILE).is_file() else None)
     _ = fit.convergence  # Found once, for every process.
+    backtest = backtest_of(fit, folder)
 
-    parts: dict[str, Callable[[], Blocks] | None] = {
-        "Cover": lambda: findings.cover(fit),
+    def checks() -> tuple[pd.DataFrame | str, list[Any]]:
+        try:
+            table: pd.DataFrame | str = usual_checks(fit)
+        except UnsupportedModelError as error:
+            table = str(error)
+        return table, list(diagnostics.model_checks(table, refits, commands))
+
+    # The slowest come first, so that the processes finish together.
+    tasks: dict[str, Callable[[], Iterable[Any]]] = {
+        "Checks": checks,
+        "Chains": lambda: diagnostics.chains(fit),
         "Drivers": lambda: findings.strongest_drivers(fit, drivers, commands),
+        "Cover": lambda: findings.cover(fit),
         "Scenarios": lambda: findings.projections(projected),
+        "Backtest": lambda: findings.backtest(fit, backtest, commands),
         "Transitions": lambda: findings.transition_matrices(fit),
         "Places": lambda: findings.places(fit),
-        "Checks": None,
         "Coefficients": lambda: diagnostics.coefficient_intervals(fit),
-        "Chains": lambda: diagnostics.chains(fit),
+        "forecasts": lambda: forecast_findings(fit, backtest),
         "Sampler": lambda: diagnostics.sampler(fit),
         "Study": lambda: diagnostics.study_facts(fit),
     }
-
-    def make(name: str) -> Any:
-        if part := parts[name]:
-            return list(part())
-        checks = _checks(fit)
-        return judge(fit, checks, refits, commands), list(diagnostics.model_checks(checks, refits, commands))
-
-    # Only a forked process has the fit without a copy.
-    names = list(dict.fromkeys(["Checks", *_SLOWEST, *parts]))
-    made = dict(
-        zip(names, parallel.run_tasks(make, names, cores=cores if parallel.START_METHOD == "fork" else 1), strict=True)
-    )
-    verdict, made["Checks"] = made["Checks"]
+    cores = cores if parallel.START_METHOD == "fork" else 1  # Only a forked process has the fit without a copy.
+    made = dict(zip(tasks, parallel.run_tasks(lambda name: list(tasks[name]()), tasks, cores=cores), strict=True))
+    table, made["Checks"] = made["Checks"]
+    verdict = judge(fit, table, refits, commands, made["forecasts"], backtested=backtest is not None)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lattraj.report", "."),
         autoescape=True,
@@ -110,20 +111,11 @@ def write_report(
         placeholders=commands.placeholders,
         colors=state_colors(fit.study.states),
         verdict=verdict,
-        sections={name: made[name] for name in parts if made[name]},
+        sections={name: made[name] for name in _FINDINGS + _DIAGNOSTICS if made[name]},
         version=version("lattraj"),
     )
     write_bytes(file, html.encode(errors="backslashreplace"))
     return file
-
-
-def _checks(fit: Fit) -> pd.DataFrame | str:
-    """The predictive checks, or the reason why there are none."""
-    try:
-        large = len(fit.study.cell_state) * (len(fit.study.states) - 1) > _LARGE
-        return predictive_checks(fit, draws=100 if large else 200)
-    except UnsupportedModelError as error:
-        return str(error)
 
 
 def _overview(fit: Fit) -> str:

@@ -1,16 +1,25 @@
 """The opening of the report, in plain words: converged or not, fits or not, and what to try next."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from lattraj.derived.cautions import reversed_trends
 from lattraj.derived.checks.sensitivity import largest_shifts
+from lattraj.derived.validation.backtest import Backtest
+from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting import Fit
+from lattraj.model.continuation.timeline import first_years, last_years
 from lattraj.report.commands import Commands
 from lattraj.study.messages import WARNING
+
+_LONGEST_TREND = 30
 
 
 @dataclass(frozen=True)
@@ -38,13 +47,15 @@ def judge(
     checks: pd.DataFrame | str,
     sensitivity: Sequence[xr.Dataset] = (),
     commands: Commands | None = None,
-    backtest: Finding | None = None,
+    forecasts: Sequence[Finding] = (),
+    *,
+    backtested: bool = False,
 ) -> Verdict:
     """``checks`` is the table of `predictive_checks`, or the reason why there is none."""
     chains, commands = fit.convergence, commands or Commands(fit)
     headline, _, detail = replace(chains, cautions=()).message.partition(": ")
     findings = [Finding("good" if chains.converged else "bad", headline, [detail[:1].upper() + detail[1:]])]
-    findings += [_fit_finding(checks, chains.converged), *filter(None, [backtest])]
+    findings += [_fit_finding(checks, chains.converged), *forecasts]
     findings += map(sensitivity_finding, sensitivity)
     cautions = [Finding("open", name, [rest]) for name, _, rest in (words.partition(". ") for words in chains.cautions)]
     if doubts := [note.removeprefix(WARNING) for note in fit.study.notes if note.startswith(WARNING)]:
@@ -52,10 +63,12 @@ def judge(
 
     longer = "" if chains.mixed else commands.lengthen(chains.wanted)
     advice = [] if chains.converged else [Advice("First get the chains to converge, as described above.", longer)]
+    if any(finding.status == "bad" for finding in forecasts) and fit.study.index.visit_rank.max() > 1:
+        advice.append(Advice("For forecasts, let a backtest choose the model.", commands.fit("auto")))
     if isinstance(checks, pd.DataFrame) and checks["flagged"].any():
         advice += _remedies(fit, checks[checks["flagged"]], commands)
     elif chains.converged and not fit.limitation:
-        if len(fit.study.index.interval_plot) and not backtest:
+        if len(fit.study.index.interval_plot) and not backtested:
             advice.append(Advice("Test the model's forecasts on held-out data.", commands.backtest()))
         if not sensitivity:
             command = commands.report("--priors", "--state-order")
@@ -63,6 +76,24 @@ def judge(
     elif fit.limitation:
         advice.append(Advice("Check this model with PyMC's own tools, which take fit.trace(model)."))
     return Verdict(findings, advice, cautions)
+
+
+def forecast_findings(fit: Fit, backtest: Backtest | None) -> Iterator[Finding]:
+    """How the model fared in its backtest, and whether it turns the observed trend round within the study's span."""
+    if backtest:
+        if backtest.cautions(0):
+            yield Finding("bad", "Forecasts worse than a Markov chain", [backtest.summary])
+        elif (backtest.gains["markov"] - backtest.gains["log_score"] > 2 * backtest.gains["error"]).any():
+            yield Finding("good", "Forecasts better than a Markov chain, at some horizon", [backtest.summary])
+        else:
+            yield Finding("open", "Forecasts about as well as a Markov chain", [backtest.summary])
+    spans = last_years(fit.study.index) - first_years(fit.study.index)
+    if spans.any():
+        # A model that cannot be projected has no trend to be warned of.
+        with suppress(InputError), warnings.catch_warnings(action="ignore", category=LattrajWarning):
+            notes = reversed_trends(fit, min(int(np.median(spans[spans > 0])), _LONGEST_TREND))
+            for headline, _, detail in (note.partition(". ") for note in notes):
+                yield Finding("bad", headline, [detail])
 
 
 def sensitivity_finding(result: xr.Dataset) -> Finding:

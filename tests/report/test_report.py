@@ -14,11 +14,12 @@ import lattraj as lt
 from lattraj.cli import main
 from lattraj.cli.options import prepared
 from lattraj.derived import predictive_checks, project, save_scenario
+from lattraj.derived.validation.backtest import Backtest
 from lattraj.model import model_names
 from lattraj.model.terms import Term
 from lattraj.report import write_report
 from lattraj.report.commands import Commands
-from lattraj.report.verdict import judge
+from lattraj.report.verdict import forecast_findings, judge
 from lattraj.study import Study
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -159,6 +160,15 @@ def test_commands_name_the_real_folders_and_give_back_the_study(tmp_path):
         assert options["model"] == model and str(options["out"]).startswith(str(out))
         with prepared(options.pop("folder"), options) as (again, _):
             assert again.fingerprint() == study.fingerprint()
+
+
+@pytest.mark.parametrize(("score", "status"), [(0.6, "bad"), (0.5, "open"), (0.4, "good")])
+def test_the_verdict_has_the_backtests_outcome(good_fit, score, status):
+    gains = pd.DataFrame({"span": ["one survey ahead"], "log_score": score, "markov": 0.5, "error": 0.01})
+    found = list(forecast_findings(good_fit, Backtest("default", "", "", 10, gains, None, None)))
+    assert found[0].status == status
+    commands = [advice.command for advice in judge(good_fit, "unchecked", (), None, found[:1]).advice]
+    assert any("--model auto" in command for command in commands) == (status == "bad")
 
 
 def test_the_command_refuses_bad_input(tmp_path):

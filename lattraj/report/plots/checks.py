@@ -32,6 +32,19 @@ def plot_checks(checks: pd.DataFrame) -> Figure:
     """Each observed statistic of `predictive_checks` against the central 95% of its replicates.
 
     A check with more than 25 statistics shows those that lie farthest out.
+
+    Parameters
+    ----------
+    checks
+        From `predictive_checks`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = lt.plot_checks(lt.predictive_checks(fit, draws=100))
     """
     if checks.empty:
         raise InputError("There are no checks to draw. " + " ".join(checks.attrs.get("notes", ())))
@@ -66,7 +79,22 @@ def plot_checks(checks: pd.DataFrame) -> Figure:
 
 
 def plot_sensitivity(result: xr.Dataset) -> Figure:
-    """The transitions that move most between the variants of `prior_sensitivity` or `order_sensitivity`."""
+    """The transitions that move most between the variants of `prior_sensitivity` or `order_sensitivity`.
+
+    Parameters
+    ----------
+    result
+        From `prior_sensitivity` or `order_sensitivity`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> result = lt.prior_sensitivity(fit, widths=[2], draws=10, tune=10, chains=1, progressbar=False)
+    >>> figure = lt.plot_sensitivity(result)
+    """
     spans = [str(span) for span in result["span"].to_numpy()]
     variants = [text(variant, 100) for variant in result["variant"].to_numpy()]
     count = min(8, result.sizes["from"] ** 2)
@@ -82,7 +110,22 @@ def plot_sensitivity(result: xr.Dataset) -> Figure:
 
 
 def plot_calibration(calibration: pd.DataFrame) -> Figure:
-    """Observed against predicted shares of change, from the ``calibration`` table of `validate`."""
+    """Observed against predicted shares of change, from the ``calibration`` table of `validate`.
+
+    Parameters
+    ----------
+    calibration
+        With the columns ``model``, ``count``, ``predicted`` and ``observed``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"model": "markov", "count": 50, "predicted": [0.1, 0.4], "observed": [0.12, 0.3]})
+    >>> figure = lt.plot_calibration(table)
+    """
     figure, (ax,) = panels(1, 1, 4.5)
     figure.set_figwidth(5)
     bins = calibration[calibration["count"] > 0]

@@ -18,7 +18,21 @@ _MOST_VISITS = 8
 
 
 def plot_map(source: Fit | Study) -> Figure:
-    """The plots by their commonest state at the first and the last visit, and by the share of them that changed."""
+    """The plots by their commonest state at the first and the last visit, and by the share of them that changed.
+
+    Parameters
+    ----------
+    source
+        A study or a fit.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = lt.plot_map(study)
+    """
     study = source if isinstance(source, Study) else source.study
     index, (x, y) = study.index, np.array(study.coordinates, dtype=float).T
     if study.geographic and np.ptp(x % 360) < np.ptp(x) - 1e-6:
@@ -53,7 +67,23 @@ def plot_map(source: Fit | Study) -> Figure:
 
 
 def plot_subplots(source: Fit | Study, *, plot: str | None = None) -> Figure:
-    """One plot's subplots at up to eight of its visits. The default is the plot in which the most changed."""
+    """One plot's subplots at up to eight of its visits. The default is the plot in which the most changed.
+
+    Parameters
+    ----------
+    source
+        A study with subplots, or a fit of one.
+    plot
+        The plot's name.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = lt.plot_subplots(study, plot="P03")
+    """
     study = source if isinstance(source, Study) else source.study
     if not study.has_subplots:
         raise InputError("The study has no subplots to draw. plot_map() shows its plots.")

@@ -22,8 +22,20 @@ _MOST_STATES_WITH_NUMBERS = 12
 def plot_transitions(source: Fit | xr.Dataset, *, off_diagonal: bool = False) -> Figure:
     """The fitted transition matrix with its intervals, beside the observed shares with their counts.
 
-    ``source`` is a fit or the result of `transitions`. ``off_diagonal`` leaves out the states that stay, so that the
-    shading shows the changes.
+    Parameters
+    ----------
+    source
+        A fit, or the result of `transitions`.
+    off_diagonal
+        Leave out the states that stay, so that the shading shows the changes.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = lt.plot_transitions(fit, off_diagonal=True)
     """
     table = (source if isinstance(source, xr.Dataset) else transitions(source)).transpose(..., "from", "to")
     states = [str(state) for state in table["from"].to_numpy()]

@@ -29,7 +29,23 @@ class Picture(Figure):
 
 
 def state_colors(states: Sequence[str]) -> dict[str, str]:
-    """The colour of each state in every plot: Okabe and Ito's palette, or steps of viridis past its eight colours."""
+    """The colour of each state in every plot: Okabe and Ito's palette, or steps of viridis past its eight colours.
+
+    Parameters
+    ----------
+    states
+        In the study's order.
+
+    Returns
+    -------
+    dict
+        A hexadecimal colour for each state.
+
+    Examples
+    --------
+    >>> lt.state_colors(["Forest", "Cleared"])
+    {'Forest': '#009e73', 'Cleared': '#0072b2'}
+    """
     if len(states) <= len(_OKABE_ITO):
         return dict(zip(states, _OKABE_ITO, strict=False))
     return dict(zip(states, map(to_hex, colormaps["viridis"](np.linspace(0, 1, len(states)))), strict=True))

@@ -26,6 +26,21 @@ def plot_trajectory(fit: Fit, *, plot: str | None = None, subplot: str | None = 
 
     The dots have the colour of the observed state. The default is a site that ends in another state than it began in.
     Past three states the picture is a slice through two sticks, with the others held at the site's mean.
+
+    Parameters
+    ----------
+    fit
+        Of a model whose likelihood comes from `observe`.
+    plot, subplot
+        The site's names.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = lt.plot_trajectory(fit, plot="P03")
     """
     if fit.limitation:
         raise UnsupportedModelError(f"This model has no latent trajectory to draw: {fit.limitation}.")
@@ -46,7 +61,23 @@ def plot_trajectory(fit: Fit, *, plot: str | None = None, subplot: str | None = 
 
 
 def plot_path(eta: ArrayLike, states: Sequence[str]) -> Figure:
-    """Any path eta (year, stick) over the most probable states, as in the paper's illustration of the model."""
+    """Any path eta (year, stick) over the most probable states, as in the paper's illustration of the model.
+
+    Parameters
+    ----------
+    eta
+        (year, stick).
+    states
+        Their names, one more than the sticks.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = lt.plot_path([[-0.4, 0.8], [-0.3, -0.5], [-0.2, -2]], ["Shrub", "Forest", "Barren"])
+    """
     path = np.asarray(eta, dtype=float)
     if path.ndim != 2 or path.shape[1] != len(states) - 1 or not path.size or not np.isfinite(path).all():
         raise InputError(f"eta must be finite, with a row for each year and {len(states) - 1} columns, one a stick.")
