@@ -14,13 +14,20 @@ from typing import Any
 import arviz as az
 import psutil
 import xarray as xr
+from long_series import LONG_SERIES, long_series
 
 import lattraj as lt
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 PARAMETERS = ("alpha", "beta", "sigma_zeta", "sigma_xi", "sigma_epsilon", "phi")
 _QUEBEC = {"initial": "temp + cmi + drainage", "drift": "diff(temp) + diff(cmi)"}
-REAL = {"plum_island": {"initial": "elevation + slope"}, "quebec_forest": _QUEBEC, "quebec_forest_full": _QUEBEC}
+REAL: dict[str, dict[str, str]] = {
+    "plum_island": {"initial": "elevation + slope"},
+    "quebec_forest": _QUEBEC,
+    "quebec_forest_full": _QUEBEC,
+    "amazon": {},
+    "jornada": {},
+}
 _YEARLY = {"plots": 15, "layout": "square", "size": 10, "visits": 20, "span": 19, "states": 3}
 _CENTURY = {"plots": 100, "layout": None, "visits": 60, "span": 100, "states": 3}
 SIMULATED: dict[str, dict[str, Any]] = {
@@ -41,6 +48,8 @@ def load_study(name: str, data: Path | None = None, **design: int) -> lt.Study:
     """A real study from the folder ``data`` or LATTRAJ_DATA, or a simulated one with these changes to its design."""
     if name in SIMULATED:
         return lt.simulate(**SIMULATED[name] | design).study
+    if name in LONG_SERIES:
+        return long_series(**LONG_SERIES[name] | design)
     if not (folder := data or os.environ.get("LATTRAJ_DATA")):
         sys.exit(f"Set LATTRAJ_DATA to the folder that holds {name}.")
     return lt.read_study(Path(folder) / name, **REAL[name])

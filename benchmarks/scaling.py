@@ -13,17 +13,17 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 from common import FIGURES, default_fit, diagnostics, load_study, print_table
+from lattraj.sampler.kernels.random import Stream
+from lattraj.sampler.sweep import Move
+from lattraj.sampler.tiled_field import TiledField
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 import lattraj as lt
-from lattraj.model.components import spans
 from lattraj.model.kernels import NUGGET, correlation
+from lattraj.model.terms.spatial import spans
 from lattraj.model.tiles import tile_plots
-from lattraj.sampler.kernels.random import Stream
-from lattraj.sampler.sweep import Move
-from lattraj.sampler.tiled_field import TiledField
 from lattraj.study.geometry import cartesian
 
 Rows = Iterator[dict[str, object]]

@@ -21,6 +21,8 @@ from .model import (
     column_sizes,
     damped,
     design_matrix,
+    formula_terms,
+    group_effect,
     latent_scale,
     load_model,
     local_effect,
@@ -33,6 +35,7 @@ from .model import (
     range_limit,
     state_probabilities,
     subplot_effect,
+    survey_effect,
     trajectory,
 )
 from .raster import cut_study, extract_climate, predict_map
@@ -89,6 +92,8 @@ __all__ = [
     "drivers",
     "extract_climate",
     "fit",
+    "formula_terms",
+    "group_effect",
     "latent_scale",
     "load_fit",
     "load_model",
@@ -136,6 +141,7 @@ __all__ = [
     "state_colors",
     "state_probabilities",
     "subplot_effect",
+    "survey_effect",
     "trajectory",
     "transitions",
     "validate",

@@ -21,5 +21,5 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
         correlation = pm.Deterministic("correlation", root @ root.T, dims=("stick", "other_stick"))
         change = standard.change() + lt.local_effect("nu", study, sigma_nu, correlation=correlation)
 
-        lt.observe(study, lt.trajectory(study, standard.start(), change))
+        lt.observe(study, lt.trajectory(study, standard.start(), change) + standard.visit())
     return model

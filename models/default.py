@@ -29,5 +29,8 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
             sigma_epsilon = pm.LogNormal("sigma_epsilon", pm.math.log(0.02 * scale), 1.25)
             change += lt.subplot_effect("epsilon", study, sigma_epsilon)
 
-        lt.observe(study, lt.trajectory(study, start, change))
+        # Any group effects in the formulas, and any visit formula, (stick, cell)
+        start += lt.formula_terms(study, "start", scale)
+        change += lt.formula_terms(study, "change", scale)
+        lt.observe(study, lt.trajectory(study, start, change) + lt.formula_terms(study, "visit", scale))
     return model

@@ -21,5 +21,5 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
         impulse = pm.Normal("impulse", 0, 2 * standard.unit / lt.column_sizes(events), dims=("stick", "event"))
         change = standard.change() + impulse @ lt.design_matrix("E", events).T
 
-        lt.observe(study, lt.trajectory(study, standard.start(), change))
+        lt.observe(study, lt.trajectory(study, standard.start(), change) + standard.visit())
     return model

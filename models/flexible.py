@@ -25,5 +25,5 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
             sigma_epsilon = standard.noise("sigma_epsilon", dims="stick")
             change += lt.subplot_effect("epsilon", study, sigma_epsilon)
 
-        lt.observe(study, lt.trajectory(study, standard.start(), change))
+        lt.observe(study, lt.trajectory(study, standard.start(), change) + standard.visit())
     return model

@@ -30,5 +30,5 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
         X = lt.damped(lt.design_matrix("X", study.drift), study, 1 - score)
         change = standard.drift(X) + standard.plot_noise() + standard.subplot_noise()
 
-        lt.observe(study, lt.trajectory(study, standard.start(), change))
+        lt.observe(study, lt.trajectory(study, standard.start(), change) + standard.visit())
     return model

@@ -20,5 +20,5 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
             sigma_subplot = standard.noise("sigma_start_subplot", median=0.7)
             start += lt.subplot_effect("start_subplot", study, sigma_subplot, part="start")
 
-        lt.observe(study, lt.trajectory(study, start, standard.change()))
+        lt.observe(study, lt.trajectory(study, start, standard.change()) + standard.visit())
     return model

@@ -18,5 +18,5 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
         gamma = pm.Normal("gamma", 0, wiggle * standard.unit / lt.column_sizes(basis), dims=("stick", "basis"))
         change = standard.change() + gamma @ lt.design_matrix("B", basis).T
 
-        lt.observe(study, lt.trajectory(study, standard.start(), change))
+        lt.observe(study, lt.trajectory(study, standard.start(), change) + standard.visit())
     return model

@@ -113,11 +113,12 @@ def fit(
 
         name, declared = resolve_model(model, study)
         sampled, step = make_step(declared, sampler)
-        recorder = Recorder(sampled, study)
+        own = [method for method in flatten_steps(step) if isinstance(method, PolyaGammaGibbs)]
+        recorder = Recorder(sampled, study, own[0].state.division.structure if own else None)
         check_names(recorder)
         settings = Settings(
             model=name,
-            model_fingerprint=model_fingerprint(declared),
+            model_fingerprint=model_fingerprint(declared, recorder.point if sampled is declared else None),
             study_fingerprint=study.fingerprint(),
             sampler=_sampler_name(step, sampler),
             chains=int(chains),
@@ -126,7 +127,7 @@ def fit(
         )
         stepper = Stepper(step, recorder, settings.tune)
         first_draws = int(draws or FIRST_DRAWS)
-        starts = stepper.start(sampled, chains=settings.chains, draws=first_draws, seed=settings.seed)
+        starts = stepper.start(sampled, recorder.point, chains=settings.chains, draws=first_draws, seed=settings.seed)
         run = _resumed(earlier, settings, draws, out) if earlier else Run(settings, starts, first_draws, draws is None)
 
         # One step that is thrown away compiles everything here, so the workers need not.

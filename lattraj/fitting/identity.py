@@ -10,7 +10,8 @@ import pymc as pm
 from lattraj.errors import InputError
 from lattraj.fitting.result import Fit
 from lattraj.model import build_model, load_model
-from lattraj.model.graphs import interpret
+from lattraj.model.densities import log_densities
+from lattraj.model.graphs import Point, evaluator
 from lattraj.study import Study
 
 type ModelLike = pm.Model | Callable[[Study], pm.Model] | str | Path | None
@@ -33,11 +34,14 @@ def resolve_model(model: ModelLike, study: Study) -> tuple[str, pm.Model]:
     return getattr(model, "__name__", "build"), built
 
 
-def model_fingerprint(model: pm.Model) -> str:
-    """Each variable's log density, and each deterministic's weighted sum, at two fixed points, as JSON."""
+def model_fingerprint(model: pm.Model, centre: Point | None = None) -> str:
+    """Each variable's log density, and each deterministic's weighted sum, at two fixed points, as JSON.
+
+    They lie about the model's initial point, ``centre``.
+    """
     variables = model.free_RVs + model.observed_RVs + model.potentials
-    outputs = [*model.logp(variables, sum=False), *model.replace_rvs_by_values(model.deterministics)]
-    evaluate, centre, rng = interpret(model, outputs), model.initial_point(0), np.random.default_rng(0)
+    densities, deterministics = log_densities(model), evaluator(model, model.deterministics)
+    centre, rng = centre or model.initial_point(0), np.random.default_rng(0)
     numbers: dict[str, list[float]] = {variable.name: [] for variable in variables + model.deterministics}
     for spread in (0.1, 1.0):
         point = {
@@ -45,7 +49,7 @@ def model_fingerprint(model: pm.Model) -> str:
             for name, x in sorted(centre.items())
         }
         with np.errstate(all="ignore"):
-            for entry, value in zip(numbers.values(), evaluate(point), strict=True):
+            for entry, value in zip(numbers.values(), densities(point) + deterministics(point), strict=True):
                 entry.append(float(np.ravel(value) @ np.linspace(1, 2, np.size(value))))
     return json.dumps(numbers)
 

@@ -1,10 +1,15 @@
-from .components import damped, design_matrix, local_effect, observe, plot_effect, subplot_effect, trajectory
+from .components import observe, trajectory
+from .densities import log_density
 from .files import load_model, model_names, model_source
-from .graphs import log_density
 from .nuts import noncentred
 from .priors import column_sizes, latent_scale, range_limit
-from .standard import Standard, build_model
+from .standard import Standard, build_model, formula_terms
 from .sticks import state_probabilities
+from .terms.group import group_effect, survey_effect
+from .terms.icar import subplot_effect
+from .terms.linear import damped, design_matrix
+from .terms.local import local_effect
+from .terms.spatial import plot_effect
 
 __all__ = [
     "Standard",
@@ -12,6 +17,8 @@ __all__ = [
     "column_sizes",
     "damped",
     "design_matrix",
+    "formula_terms",
+    "group_effect",
     "latent_scale",
     "load_model",
     "local_effect",
@@ -24,5 +31,6 @@ __all__ = [
     "range_limit",
     "state_probabilities",
     "subplot_effect",
+    "survey_effect",
     "trajectory",
 ]

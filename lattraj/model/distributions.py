@@ -14,7 +14,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.linalg import SuperLU, splu
 
-from lattraj.model.sticks import draw_states
+from lattraj.model.sticks import draw_states, signs
 from lattraj.study.index import Ints
 
 
@@ -42,8 +42,8 @@ class StickBreaking(pm.Discrete):
         return pt.zeros(eta.shape[:-1] if rv_size_is_none(size) else size, dtype="int64")
 
     def logp(value: TensorVariable, eta: TensorVariable) -> TensorVariable:
-        state, stick = value[..., None], pt.arange(eta.shape[-1])
-        terms = pt.switch(state >= stick, pt.softplus(pt.switch(pt.eq(state, stick), -eta, eta)), 0)
+        sign = signs(value[..., None], pt.arange(eta.shape[-1]))
+        terms = pt.switch(pt.eq(sign, 0), 0, pt.softplus(-sign * eta))
         return pt.switch((value >= 0) & (value <= eta.shape[-1]), -terms.sum(axis=-1), -np.inf)
 
 

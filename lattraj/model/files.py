@@ -20,17 +20,60 @@ _SHIPPED = _PACKAGE / "model_files" if (_PACKAGE / "model_files").is_dir() else 
 
 
 def model_names() -> list[str]:
-    """The names of the shipped model files."""
+    """List the shipped model files.
+
+    Returns
+    -------
+    list of str
+
+    Examples
+    --------
+    >>> import lattraj as lt
+    >>> "default" in lt.model_names()
+    True
+    """
     return sorted(path.stem for path in _SHIPPED.glob("*.py"))
 
 
 def model_source(name: str) -> str:
-    """The text of a shipped model file."""
+    """Read a shipped model file, to copy and edit.
+
+    Parameters
+    ----------
+    name
+        One of `model_names`.
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> import lattraj as lt
+    >>> "def build(" in lt.model_source("paper")
+    True
+    """
     return _shipped(name).read_text(encoding="utf-8")
 
 
 def load_model(file: str | Path) -> Callable[..., pm.Model]:
-    """Run a model file, given by its path or a shipped model's name, and return its ``build`` function."""
+    """Run a model file.
+
+    Parameters
+    ----------
+    file
+        Its path, or a shipped model's name.
+
+    Returns
+    -------
+    callable
+        Its function ``build(study)``, whose errors name the file and line.
+
+    Examples
+    --------
+    >>> import lattraj as lt
+    >>> model = lt.load_model("flexible")(lt.simulate(plots=12).study)
+    """
     path = Path(file) if Path(file).is_file() else _shipped(str(file))
     try:
         declared = runpy.run_path(str(path), run_name="lattraj_model").get("build")

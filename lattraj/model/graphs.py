@@ -47,6 +47,25 @@ def addends(variable: Variable) -> list[Variable]:
     return [] if isinstance(core, Constant) and not np.any(core.data) else [variable]
 
 
+def factors(variable: Variable) -> list[Variable]:
+    """The operands of an elementwise product."""
+    variable = unwrap(variable)
+    if _scalar_op(variable, ps.Mul):
+        return [factor for operand in variable.owner.inputs for factor in factors(operand)]
+    return [variable]
+
+
+def indexed(variable: Variable) -> Variable | None:
+    """The table, if the variable is ``table[...]`` with an array among the indices, or the transpose of that."""
+    node = (unwrap(variable.owner.inputs[0]) if _is_transpose(variable) else variable).owner
+    return node.inputs[0] if node and type(node.op).__name__.startswith("AdvancedSubtensor") else None
+
+
+def label(model: pm.Model, expression: Variable) -> str:
+    """A name for an expression, from the variables that it reads."""
+    return "_".join(sorted(rv.name for rv in parents(model, [expression]))) or "offset"
+
+
 def transposed(matrix: Variable) -> Variable:
     """The transpose, undoing one that is already there."""
     return matrix.owner.inputs[0] if _is_transpose(matrix) else matrix.T
@@ -55,8 +74,8 @@ def transposed(matrix: Variable) -> Variable:
 def product_factors(variable: Variable) -> tuple[Variable, Variable] | None:
     """(A, B) if the variable is A @ B.T for two matrices."""
     if _is_transpose(variable):
-        factors = product_factors(unwrap(variable.owner.inputs[0]))
-        return factors and factors[::-1]
+        pair = product_factors(unwrap(variable.owner.inputs[0]))
+        return pair and pair[::-1]
     if _is_dot(variable) and all(operand.ndim == 2 for operand in variable.owner.inputs):
         return variable.owner.inputs[0], transposed(variable.owner.inputs[1])
     return None
@@ -93,11 +112,6 @@ def interpret(model: pm.Model, values: Sequence[Variable]) -> Callable[[Point], 
 def evaluator(model: pm.Model, expressions: Sequence[Variable]) -> Callable[[Point], list[NDArray[Any]]]:
     """Like `interpret`, for expressions of the random variables."""
     return interpret(model, model.replace_rvs_by_values([pt.as_tensor_variable(x) for x in expressions]))
-
-
-def log_density(model: pm.Model, point: Point) -> float:
-    """The model's log density at a point, Jacobians included."""
-    return float(interpret(model, [model.logp()])(point)[0])
 
 
 def _scalar_op(variable: Variable, *kinds: type) -> bool:

@@ -12,6 +12,7 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from lattraj.model.graphs import parents
 from lattraj.model.marks import mark_of
+from lattraj.model.terms.effect import unmarked
 from lattraj.model.tiles import TiledNormal
 
 
@@ -57,13 +58,13 @@ class WhitenTiles(Transform):
         self.tiled = tiled
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self.tiled.colour(value, *inputs[1:3], back=True)[0]
+        return self.tiled.colour(value, *inputs[1:4], back=True)[0]
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self.tiled.colour(value, *inputs[1:3])[0]
+        return self.tiled.colour(value, *inputs[1:4])[0]
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self.tiled.colour(value, *inputs[1:3])[1]
+        return self.tiled.colour(value, *inputs[1:4])[1]
 
 
 def _root(inputs: tuple[Any, ...]) -> TensorVariable:
@@ -71,7 +72,23 @@ def _root(inputs: tuple[Any, ...]) -> TensorVariable:
 
 
 def noncentred(model: pm.Model) -> pm.Model:
-    """A copy in which every Gaussian with a random scale is sampled as standard normals. The posterior is the same."""
+    """Copy a model so that every Gaussian with a random scale is sampled as standard normals.
+
+    Parameters
+    ----------
+    model
+        Any PyMC model.
+
+    Returns
+    -------
+    pymc.Model
+        The same posterior, in the coordinates that suit NUTS.
+
+    Examples
+    --------
+    >>> import lattraj as lt
+    >>> for_nuts = lt.noncentred(lt.build_model(lt.simulate(plots=12).study))
+    """
     transforms = {
         rv: transform()
         for rv in model.free_RVs
@@ -81,10 +98,6 @@ def noncentred(model: pm.Model) -> pm.Model:
         and (kind is MvNormalRV or parents(model, rv.owner.inputs))
     }
     for variable in ancestors(model.observed_RVs + model.potentials):
-        if (
-            (mark := mark_of(variable, "spatial"))
-            and mark.facts["tiled"]
-            and variable.owner.inputs[1] in model.free_RVs
-        ):
-            transforms[variable.owner.inputs[1]] = WhitenTiles(mark.facts["tiled"])
+        if mark_of(variable, "term") and (addend := unmarked(variable)).term.tiled and addend.rv in model.free_RVs:
+            transforms[addend.rv] = WhitenTiles(addend.facts["tiled"])
     return change_value_transforms(model, transforms)

@@ -26,19 +26,69 @@ FAMILIES = {
 
 
 def latent_scale(sigma_zeta: Any) -> TensorVariable:
-    """sqrt(sigma_zeta² + pi²/3): the spread of a site's own effect and the logistic noise together."""
+    """Give sqrt(sigma_zeta² + pi²/3): the spread of a site's own effect and the logistic noise together.
+
+    Parameters
+    ----------
+    sigma_zeta
+        A number or a random variable.
+
+    Returns
+    -------
+    TensorVariable
+
+    Examples
+    --------
+    >>> import lattraj as lt
+    >>> round(float(lt.latent_scale(0.0).eval(mode="FAST_COMPILE")), 2)
+    1.81
+    """
     return pt.sqrt(pt.square(sigma_zeta) + np.pi**2 / 3)
 
 
 def column_sizes(design: Design) -> NDArray[np.float64]:
-    """The root mean square of each column's non-zero entries. Dividing a prior's sd by it removes the units."""
+    """Give the root mean square of each column's non-zero entries. Dividing a prior's sd by it removes the units.
+
+    Parameters
+    ----------
+    design
+        Such as ``study.drift``.
+
+    Returns
+    -------
+    numpy.ndarray
+        (column); 1 for a column of zeros.
+
+    Examples
+    --------
+    >>> import lattraj as lt
+    >>> float(lt.column_sizes(lt.simulate(plots=12).study.initial)[0])
+    1.0
+    """
     matrix = np.asarray(design.matrix, dtype=float)
     size = np.sqrt(np.square(matrix).sum(axis=0) / np.maximum(np.count_nonzero(matrix, axis=0), 1))
     return np.where(size > 0, size, 1.0)
 
 
 def range_limit(study: Study) -> float:
-    """A third of the largest distance between plots, in km; 1 where all plots are at one place."""
+    """Give the upper limit of the default prior of phi.
+
+    Parameters
+    ----------
+    study
+        The study that the model is of.
+
+    Returns
+    -------
+    float
+        A third of the largest distance between plots, in km; 1 where all plots are at one place.
+
+    Examples
+    --------
+    >>> import lattraj as lt
+    >>> lt.range_limit(lt.simulate(plots=12).study) > 1
+    True
+    """
     return float(study.max_distance) / 3 or 1.0
 
 

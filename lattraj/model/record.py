@@ -1,5 +1,6 @@
 """What a fit keeps of a draw: the parameters every time, and the large latent arrays now and then."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from lattraj.errors import InputError, UnsupportedModelError
+from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.model.graphs import Point, evaluator, parents
 from lattraj.model.priors import latent_scale
-from lattraj.model.structure import Addend, Structure, read_structure
+from lattraj.model.structure import Structure, read_structure
 from lattraj.model.terms import Term
+from lattraj.model.terms.effect import Addend
 from lattraj.study import Study
 
 _LATENT_DIMS = {"plot", "site", "interval", "step", "cell", "observation"}
@@ -25,16 +27,17 @@ Named = dict[str, tuple[Variable, tuple[str, ...]]]
 class Recorder:
     """Turns the points of a chain into named arrays. See `Term` for the contents of `latent`."""
 
-    def __init__(self, model: pm.Model, study: Study) -> None:
-        self.coords: dict[str, Any] = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None}
+    def __init__(self, model: pm.Model, study: Study, structure: Structure | None = None) -> None:
+        """Pass the model's structure if it has been read already."""
+        self.coords: dict[str, Any] = {"stick": list(study.states[:-1]), "plot": list(study.plots["plot"])}
+        self.coords |= {dim: list(labels) for dim, labels in model.coords.items() if labels is not None}
         self.terms: tuple[Term, ...] = ()
         self.limitation: str | None = None
-        structure = None
         try:
-            structure = read_structure(model)
+            structure = structure or read_structure(model)
         except UnsupportedModelError as error:
             self.limitation = str(error)
-        point = structure.point if structure else model.initial_point(0)
+        self.point = point = structure.point if structure else model.initial_point(0)
 
         effects = {addend.rv for addend in structure.addends if addend.term.kind != "other"} if structure else set()
         variables = [variable for variable in model.free_RVs + model.deterministics if variable not in effects]
@@ -51,13 +54,15 @@ class Recorder:
         if structure:
             self._check_study(model, structure, study)
             self.terms = tuple(addend.term for addend in structure.addends)
+            _warn_of_unused_formulas(study, self.terms)
             small = small | {
                 name: entry for name, entry in _scaled(model, structure, small).items() if name not in small
             }
             large["eta"] = structure.eta, ("stick", "cell")
             for addend in structure.addends:
-                large |= self._term_arrays(addend, study)
+                large |= self._term_arrays(addend)
 
+        self.expressions = {name: variable for name, (variable, _) in (small | large).items()}
         self.parameter_dims = {name: dims for name, (_, dims) in small.items()}
         self.latent_dims = {name: dims for name, (_, dims) in large.items()}
         self._parameters = evaluator(model, [variable for variable, _ in small.values()])
@@ -79,30 +84,26 @@ class Recorder:
                 "Build the model from the study that you pass, for example from study.with_observations(table)."
             )
 
-    def _term_arrays(self, addend: Addend, study: Study) -> Named:
-        term, pieces, index = addend.term, addend.pieces, study.index
-        name, at_start = term.name, term.part == "start"
-        every_stick = np.ones(len(study.states) - 1)
-        arrays: Named = {}
-        if term.kind == "linear":
-            self.coords[f"{name}_column"] = list(addend.columns)
-            arrays[name] = pieces["coefficients"], ("stick", f"{name}_column")
-            if term.damped:
-                arrays[f"{name}_damping"] = pieces["damping"], ("plot",)
-        elif term.kind == "local":
-            assert addend.rv is not None
-            self.coords["other_stick"] = list(study.states[:-1])
-            covariance = pieces["sd"][:, None] * pieces["correlation"] * pieces["sd"]
-            arrays[name] = addend.rv.T * np.sqrt(index.interval_years), ("stick", "interval")
-            arrays[f"{name}_cov"] = covariance, ("stick", "other_stick")
-        elif term.kind != "other":
-            arrays[f"{name}_sd"] = pieces["sd"] * every_stick, ("stick",)
-            if term.kind == "spatial":
-                arrays[name] = addend.rv, ("stick", "plot" if at_start else "interval")
-                arrays[f"{name}_range"] = pieces["range"] * every_stick, ("stick",)
-            else:
-                arrays[name] = addend.expression, ("stick", "site" if at_start else "step")
+    def _term_arrays(self, addend: Addend) -> Named:
+        name, arrays = addend.term.name, {}
+        self.coords |= {dim.format(name): labels for dim, labels in addend.coords.items()}
+        for piece in (piece for piece in addend.kept if piece in addend.pieces):
+            value, dims = addend.pieces[piece], tuple(dim.format(name) for dim in addend.kept[piece])
+            if piece != "value":
+                value = value * np.ones([len(self.coords[dim]) for dim in dims])
+            arrays[name if piece == "value" else f"{name}_{piece}"] = value, dims
         return arrays
+
+
+def _warn_of_unused_formulas(study: Study, terms: tuple[Term, ...]) -> None:
+    designs = [design for design in (study.initial, study.drift, study.visit) if design]
+    grouped = {(term.part, term.group) for term in terms}
+    unused = [f"({x} | {by})" for design in designs for x, by in design.groups if (design.part, by) not in grouped]
+    if study.visit and study.visit.columns and not any(term.part in ("visit", "eta") for term in terms):
+        unused.append("the visit formula")
+    if unused:
+        message = f"The model leaves out {' and '.join(unused)}. Add lt.formula_terms(study, part, unit) to it."
+        warnings.warn(message, LattrajWarning, stacklevel=2)
 
 
 def _scaled(model: pm.Model, structure: Structure, small: Named) -> Named:

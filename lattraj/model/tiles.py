@@ -6,7 +6,8 @@ its nearest knots, and tiles are independent given those (the PIC approximation 
     Cov(v, w) = sigma² · shared years · correlation                         in one tile
               = sigma² · (eras[v] · eras[w]) · (weights[v]' knots weights[w])   otherwise
 
-where eras[v, b] is the number of v's years in era b over the root of the era's length.
+where eras[v, b] is the number of v's years in era b over the root of the era's length. With reversion, the inducing
+values are the eras' innovations, and years are counted as in lattraj/model/years.py.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from lattraj.model.kernels import NUGGET, correlation
+from lattraj.model.years import effective_years, shared_years
 from lattraj.study import Study
 from lattraj.study.geometry import cartesian, distances
 from lattraj.study.index import Ints
@@ -44,11 +46,11 @@ class Tiling:
     knots: Ints
     """(knot): plots."""
 
-    def eras(self, start: NDArray, end: NDArray) -> NDArray[np.float64]:
+    def eras(self, start: NDArray, end: NDArray, rate: Any = 0.0) -> Any:
         """(..., era) for spans of years (...)."""
         edges = self.era_edges
-        inside = np.minimum(end[..., None], edges[1:]) - np.maximum(start[..., None], edges[:-1])
-        return np.maximum(inside, 0) / np.sqrt(np.diff(edges))
+        shared = shared_years(start[..., None], end[..., None], edges[:-1], edges[1:], rate)
+        return shared / effective_years(np.diff(edges), rate) ** 0.5
 
     def inducing(self) -> Ints:
         """(tile, near knot and era): each tile's positions among the inducing values (knot, era)."""
@@ -121,29 +123,32 @@ class TiledNormal:
             table[self._tile, self._slot] = values
         self._inducing = tiling.inducing()
 
-    def declare(self, name: str, sigma: TensorVariable, phi: TensorVariable, dims: tuple[str, str]) -> TensorVariable:
-        template = np.zeros((self._n_sticks, len(self._tile)))
-        signature = f"({'a' * sigma.ndim}),({'b' * phi.ndim}),(k,n)->(k,n)"
+    def declare(
+        self, name: str, sigma: TensorVariable, phi: TensorVariable, dims: tuple[str, str], rate: Any = None
+    ) -> TensorVariable:
+        template, self._reverts = np.zeros((self._n_sticks, len(self._tile))), rate is not None
+        rate = rate if self._reverts else pt.constant(0.0, dtype="float64")
+        signature = f"({'a' * sigma.ndim}),({'b' * phi.ndim}),({'c' * rate.ndim}),(k,n)->(k,n)"
         functions = {"dist": self._draw, "logp": self._logp, "support_point": lambda rv, *_: pt.zeros(template.shape)}
         return pm.CustomDist(
-            name, sigma, phi, template, **functions, signature=signature, dims=dims, class_name="TiledNormal"
+            name, sigma, phi, rate, template, **functions, signature=signature, dims=dims, class_name="TiledNormal"
         )
 
-    def colour(self, value: TensorVariable, sigma: TensorVariable, phi: TensorVariable, *, back: bool = False) -> Any:
+    def colour(self, value: TensorVariable, sigma: TensorVariable, phi: Any, rate: Any, *, back: bool = False) -> Any:
         """Give standard normals each tile's exact covariance, or take it away. Also returns the log Jacobian."""
         results, log_jacobian = [], value.shape[1] * (pt.log(sigma) * np.ones(self._n_sticks)).sum()
-        for sticks, reach in self._groups(phi):
-            within = self.tiling.spatial(self._kernel, reach, pt.exp, pt.linalg.solve)[0]
-            root, padded = pt.linalg.cholesky(self._over_years(within)), self._pad(value[sticks])
+        for sticks, own_phi, own_rate in self._groups(phi, rate):
+            within = self.tiling.spatial(self._kernel, own_phi, pt.exp, pt.linalg.solve)[0]
+            root, padded = pt.linalg.cholesky(self._over_years(within, own_rate)), self._pad(value[sticks])
             mapped = pt.linalg.solve_triangular(root, padded, lower=True, b_ndim=2) if back else root @ padded
             results.append(mapped[self._tile, self._slot].T)
             log_jacobian += len(sticks) * _log_diagonal(root)
         return pt.concatenate(results) * sigma[..., None] ** (-1 if back else 1), log_jacobian
 
-    def _draw(self, sigma: TensorVariable, phi: TensorVariable, template: Any, size: Any) -> TensorVariable:
+    def _draw(self, sigma: TensorVariable, phi: Any, rate: Any, template: Any, size: Any) -> TensorVariable:
         results = []
-        for sticks, reach in self._groups(phi):
-            root, loadings, knots = self._parts(reach)
+        for sticks, *settings in self._groups(phi, rate):
+            root, loadings, knots = self._parts(*settings)
             inducing = pt.linalg.cholesky(knots) @ pm.Normal.dist(shape=(knots.shape[0], len(sticks)))
             padded = (
                 root @ pm.Normal.dist(shape=(*self._member.shape, len(sticks))) + loadings @ inducing[self._inducing]
@@ -151,37 +156,35 @@ class TiledNormal:
             results.append(padded[self._tile, self._slot].T)
         return pt.specify_shape(pt.concatenate(results) * sigma[..., None], (self._n_sticks, len(self._tile)))
 
-    def _logp(self, value: TensorVariable, sigma: TensorVariable, phi: TensorVariable, template: Any) -> TensorVariable:
+    def _logp(self, value: TensorVariable, sigma: TensorVariable, phi: Any, rate: Any, template: Any) -> TensorVariable:
         """By the Woodbury identity."""
         unit, where = value / sigma[..., None], self._inducing
         total = -len(self._tile) * (pt.log(sigma * np.sqrt(2 * np.pi)) * np.ones(self._n_sticks)).sum()
-        for sticks, reach in self._groups(phi):
-            root, loadings, knots = self._parts(reach)
-            white, basis = (
+        for sticks, *settings in self._groups(phi, rate):
+            root, loadings, knots = self._parts(*settings)
+            whitened, basis = (
                 pt.linalg.solve_triangular(root, x, lower=True, b_ndim=2) for x in (self._pad(unit[sticks]), loadings)
             )
             precision = pt.linalg.inv(knots)[where[:, :, None], where[:, None, :]].inc(basis.mT @ basis)
             inner = pt.linalg.cholesky(precision)
-            pull = pt.zeros((knots.shape[0], len(sticks)))[where].inc(basis.mT @ white)
-            explained = pt.linalg.solve_triangular(inner, pull, lower=True)
+            linear = pt.zeros((knots.shape[0], len(sticks)))[where].inc(basis.mT @ whitened)
+            explained = pt.linalg.solve_triangular(inner, linear, lower=True)
             total -= len(sticks) * sum(map(_log_diagonal, (root, inner, pt.linalg.cholesky(knots))))
-            total -= 0.5 * (pt.square(white).sum() - pt.square(explained).sum())
+            total -= 0.5 * (pt.square(whitened).sum() - pt.square(explained).sum())
         return total
 
-    def _parts(self, phi: TensorVariable) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+    def _parts(self, phi: TensorVariable, rate: Any) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
         """The local covariance's root (tile, slot, slot), the loadings, and the inducing values' covariance."""
         within, explained, weights, knots = self.tiling.spatial(self._kernel, phi, pt.exp, pt.linalg.solve)
-        eras = pt.as_tensor(self.tiling.eras(self._start, self._end))
-        local = self._over_years(within) - self._by_slot(explained) * (eras @ eras.mT)
+        eras = pt.as_tensor(self.tiling.eras(self._start, self._end, rate))
+        local = self._over_years(within, rate) - self._by_slot(explained) * (eras @ eras.mT)
         loadings = weights[np.arange(len(self._member))[:, None], self._member][..., None] * eras[:, :, None, :]
         inducing = pt.linalg.kron(knots, pt.eye(len(self.tiling.era_edges) - 1))
         return pt.linalg.cholesky(local), loadings.reshape((*self._member.shape, -1)), inducing
 
-    def _over_years(self, by_member: TensorVariable) -> TensorVariable:
+    def _over_years(self, by_member: TensorVariable, rate: Any) -> TensorVariable:
         start, end = pt.as_tensor(self._start), pt.as_tensor(self._end)
-        shared = pt.maximum(
-            pt.minimum(end[:, :, None], end[:, None]) - pt.maximum(start[:, :, None], start[:, None]), 0
-        )
+        shared = shared_years(start[:, :, None], end[:, :, None], start[:, None], end[:, None], rate)
         return self._by_slot(by_member) * shared + pt.eq(start, end)[:, :, None] * pt.eye(self._member.shape[1])
 
     def _by_slot(self, by_member: TensorVariable) -> TensorVariable:
@@ -190,11 +193,12 @@ class TiledNormal:
     def _pad(self, value: TensorVariable) -> TensorVariable:
         return pt.zeros((*self._member.shape, value.shape[0]))[self._tile, self._slot].set(value.T)
 
-    def _groups(self, phi: TensorVariable) -> list[tuple[Ints, TensorVariable]]:
-        """The sticks that share a range."""
-        if phi.ndim == 0:
-            return [(np.arange(self._n_sticks), phi)]
-        return [(np.array([k]), (phi * np.ones(self._n_sticks))[k]) for k in range(self._n_sticks)]
+    def _groups(self, phi: TensorVariable, rate: TensorVariable) -> list[tuple[Ints, TensorVariable, Any]]:
+        """The sticks that share a range and a rate, with those."""
+        if phi.ndim == rate.ndim == 0:
+            return [(np.arange(self._n_sticks), phi, rate if self._reverts else 0.0)]
+        phi, rate = phi * np.ones(self._n_sticks), rate * np.ones(self._n_sticks)
+        return [(np.array([k]), phi[k], rate[k] if self._reverts else 0.0) for k in range(self._n_sticks)]
 
 
 def _log_diagonal(root: TensorVariable) -> TensorVariable:

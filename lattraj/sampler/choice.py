@@ -13,9 +13,27 @@ SAMPLERS = ("auto", "pg", "nuts", "gibbs")
 
 
 def make_step(model: pm.Model, sampler: str = "auto") -> tuple[pm.Model, BlockedStep | CompoundStep]:
-    """The model to sample, which for NUTS is a non-centred copy, and its step.
+    """Build the step that samples a whole model.
 
-    "pg" and "gibbs" raise for a model that the step cannot honour, where "auto" warns and uses NUTS.
+    Parameters
+    ----------
+    model
+        A model whose likelihood comes from `observe`.
+    sampler
+        "pg", "gibbs" (the paper's plain sampler) or "nuts". The first two raise for a model that the step cannot
+        honour, where "auto" warns and uses NUTS.
+
+    Returns
+    -------
+    model : pymc.Model
+        The model to sample, which for NUTS is a non-centred copy.
+    step
+        For ``pm.sample``.
+
+    Examples
+    --------
+    >>> import lattraj as lt
+    >>> model, step = lt.make_step(lt.build_model(lt.simulate(plots=12).study))
     """
     if sampler not in SAMPLERS:
         raise InputError(f"There is no sampler {sampler!r}. Choose one of {', '.join(SAMPLERS)}.")

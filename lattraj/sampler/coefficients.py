@@ -1,203 +1,196 @@
-"""The coefficients of all Gaussian linear terms, side by side in one array (stick, column)."""
+"""The coefficients of all linear and group terms, side by side in one array (stick, column), and their prior."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
-from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from scipy.linalg import cholesky, solve_triangular
 
-from lattraj.errors import UnsupportedModelError
-from lattraj.model.graphs import Point, affinity, unwrap
-from lattraj.model.structure import Addend
+from lattraj.kernels.compiling import Floats
+from lattraj.model.graphs import Point, affinity, transposed, unwrap
+from lattraj.model.terms.effect import Addend
 from lattraj.sampler.hyper import Hyper
-from lattraj.sampler.kernels import cells, plots
-from lattraj.sampler.kernels.random import Stream, normals
-from lattraj.sampler.kernels.simd import Floats
-from lattraj.study.index import Index, Ints
+from lattraj.study.index import Ints
 
-Posterior = tuple[Floats, Floats, float]
-"""What `plots.coefficient_posterior` returns."""
+_MOST_JOINT = 600
+"""The smallest terms, up to so many coefficients, are drawn together and share a dense mass matrix."""
 
 
-@dataclass(frozen=True)
+class Posterior(NamedTuple):
+    """The Gaussian conditional of a change in some coefficients."""
+
+    root: Floats
+    """The upper Cholesky factor of its precision."""
+    whitened_mean: Floats
+    log_integral: float
+
+
 class _Block:
-    """One term. Its random variable has a mean and a spread (sd or covariance); coefficients = shift + factor · it."""
+    """One term: coefficients = shift + factor · variable, at the flat positions ``where``.
 
-    name: str
-    shape: tuple[int, ...]
-    where: Ints
-    mean: slice
-    spread: slice
-    diagonal: bool
-    shift: slice | None
-    factor: slice | None
-    elementwise: bool
+    The variable is Normal, MvNormal or Student-t. The last is a Normal whose precision is multiplied by a
+    Gamma(nu / 2, nu / 2) weight (Andrews and Mallows 1974), and the log weights join the hyperparameters.
+    """
 
-    def affine(self, parameters: Floats) -> tuple[Floats, Floats]:
-        assert self.shift is not None
-        factor = parameters[self.factor]
-        return parameters[self.shift], np.diag(factor) if self.elementwise else factor.reshape(len(self.where), -1).T
+    def __init__(self, hyper: Hyper, expression: Variable, rv: Variable, shape: tuple[int, ...], where: Ints) -> None:
+        if affinity(transposed(unwrap(expression)), rv) == "elementwise":
+            expression, where = transposed(unwrap(expression)), where.T
+        self.name, self.shape, self.where, n = rv.name, shape, where.ravel(), where.size
+        self._elementwise = affinity(expression, rv) == "elementwise"
+        self._affine: tuple[slice, slice] | None = None
+        self.student: list[slice] = []
+        *nu, mean, spread = rv.owner.op.dist_params(rv.owner)
+        if not isinstance(rv.owner.op, NormalRV | MvNormalRV):
+            log_weight, self.weights = hyper.auxiliary(*shape)
+            hyper.auxiliary_prior += (
+                pm.logp(pm.Gamma.dist(nu[0] / 2, nu[0] / 2), pt.exp(log_weight)) + log_weight
+            ).sum()
+            self.student = [hyper.reserve(each, *shape) for each in (nu[0], mean, spread)]
+            spread = spread * pt.exp(-log_weight / 2)
+        factor: Any = 1.0
+        if unwrap(expression) is not rv:
+            at = np.zeros((1,) * len(shape) if self._elementwise else shape)
+            probes = at + 1 if self._elementwise else np.eye(n).reshape(n, *shape)
+            shift, moved = (vectorize_graph(expression, {rv: pt.as_tensor(x)}) for x in (at, probes))
+            if self._elementwise:
+                factor = moved - shift
+                self._affine, mean = (
+                    (hyper.reserve(shift, *shape), hyper.reserve(factor, *shape)),
+                    shift + factor * mean,
+                )
+            else:
+                shift, factor = shift.ravel(), (moved - shift).reshape((n, n)).T
+                self._affine = hyper.reserve(shift, n), hyper.reserve(factor, n, n)
+                mean = (shift + factor @ pt.broadcast_to(mean, shape).ravel()).reshape(shape)
+        self.whitener: slice | None = None
+        """The inverse of the lower Cholesky factor of the coefficients' correlation, unless they are independent."""
+        if isinstance(rv.owner.op, MvNormalRV) or not self._elementwise:
+            if isinstance(rv.owner.op, MvNormalRV):
+                blocks = pt.broadcast_to(spread, (*shape, shape[-1])).reshape((-1, shape[-1], 1, shape[-1]))
+                covariance = (np.eye(n // shape[-1])[:, None, :, None] * blocks).reshape((n, n))
+            else:
+                covariance = np.eye(n) * pt.broadcast_to(spread, shape).ravel() ** 2
+            factor = np.eye(n) * pt.broadcast_to(factor, shape).ravel() if self._elementwise else factor
+            covariance = factor @ covariance @ factor.T
+            sd = pt.sqrt((np.eye(n) * covariance).sum(axis=1))
+            root, sd = pt.linalg.cholesky(covariance / sd[:, None] / sd), sd.reshape(shape)
+            self.whitener = hyper.reserve(pt.linalg.solve_triangular(root, np.eye(n), lower=True), n, n)
+        else:
+            sd = pt.abs(factor) * spread if self._affine else spread
+        self.mean, self.sd = hyper.reserve(mean, *shape), hyper.reserve(sd, *shape, positive=True)
+
+    def coefficients(self, variable: Floats, parameters: Floats) -> Floats:
+        if not self._affine:
+            return variable
+        shift, factor = (parameters[slot] for slot in self._affine)
+        return shift + (factor * variable if self._elementwise else factor.reshape(len(shift), -1) @ variable)
+
+    def variable(self, value: Floats, parameters: Floats) -> Floats:
+        own = value.flat[self.where]
+        if not self._affine:
+            return own
+        shift, factor = (parameters[slot] for slot in self._affine)
+        return (
+            (own - shift) / factor if self._elementwise else np.linalg.solve(factor.reshape(len(own), -1), own - shift)
+        )
+
+    def log_jacobian(self, parameters: Floats) -> float:
+        factor = parameters[self._affine[1]] if self._affine else np.ones(1)
+        return (
+            np.log(abs(factor)).sum()
+            if self._elementwise
+            else np.linalg.slogdet(factor.reshape(len(self.where), -1))[1]
+        )
+
+    def weights_given(self, value: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        """The shape and rate of a Student-t's weights, given the coefficients."""
+        nu, mean, spread = (parameters[slot] for slot in self.student)
+        return (nu + 1) / 2, (nu + np.square((self.variable(value, parameters) - mean) / spread)) / 2
 
 
 class Coefficients:
-    def __init__(self, hyper: Hyper, terms: dict[Addend, Variable], index: Index, n_sticks: int, point: Point) -> None:
-        self._index, self._visits = index, cells.visit_table(index)
-        widths = [len(addend.columns) for addend in terms]
-        self.at_start = np.repeat([addend.term.part == "start" for addend in terms], widths).astype(bool)
-        self.term_of = np.repeat(np.arange(len(terms)), widths)
-        self.value = np.zeros((n_sticks, sum(widths)))
-        self.positions = np.arange(self.value.size).reshape(self.value.shape)
-        self._blocks = [
-            _declare(hyper, addend, rv, point[rv.name].shape, self.positions[:, self.term_of == n])
-            for n, (addend, rv) in enumerate(terms.items())
-        ]
-        self.slot = slice(self._blocks[0].mean.start, hyper.filled) if terms else slice(0, 0)
-        self._priors: dict[bytes, tuple[Floats, Floats, float]] = {}
+    """``terms`` are in order of size, and ``term_of`` (column) counts them. The first ``n_joint`` columns are joint."""
 
-    def set_design(self, matrices: list[Floats]) -> None:
-        """Take each term's matrix (site or step, column), and sum it up to every cell."""
-        index = self._index
-        increments = np.zeros((len(self.at_start), len(index.cell_site)))
-        for n, matrix in enumerate(matrices):
-            columns = np.flatnonzero(self.term_of == n)
-            increments[np.ix_(columns, index.site_first_cell if self.at_start[columns[0]] else index.step_cell)] = (
-                matrix.T
-            )
-        self.design = np.zeros_like(increments)
-        cells.add_running_sums(self._visits, increments, self.design)
-        self.by_visit = self.design[:, index.cell_bounds[:-1]]
-        self._increments, self._visit_increments = increments, increments[:, index.cell_bounds[:-1]]
-        self.start_design = np.ascontiguousarray(self.design[self.at_start][:, index.site_first_cell])
-        self.varies = (self.design != self.by_visit[:, index.cell_visit]).any(axis=1)
-        """Whether a column differs between the sites of a plot."""
+    def __init__(self, hyper: Hyper, terms: dict[Addend, Variable], n_sticks: int, point: Point) -> None:
+        self.terms = sorted(terms, key=lambda addend: point[terms[addend].name].size)
+        shapes = [point[terms[addend].name].shape for addend in self.terms]
+        widths = np.array([np.prod(shape) // n_sticks for shape in shapes], dtype=int)
+        self.term_of = np.repeat(np.arange(len(terms)), widths)
+        self.n_joint = int(widths[n_sticks * np.cumsum(widths) <= _MOST_JOINT].sum())
+        self.value = np.zeros((n_sticks, widths.sum()))
+        self._positions, first = np.arange(self.value.size).reshape(self.value.shape), hyper.filled
+        self.blocks = [
+            _Block(hyper, addend.pieces["coefficients"], terms[addend], shape, self._positions[:, self.term_of == n])
+            for n, (addend, shape) in enumerate(zip(self.terms, shapes, strict=True))
+        ]
+        self.slot = slice(first, hyper.filled)
+        self.mean, self.sd = np.zeros((2, *self.value.shape), dtype=np.int64)
+        """(stick, column): positions in the parameters."""
+        for block in self.blocks:
+            self.mean.flat[block.where], self.sd.flat[block.where] = np.r_[block.mean], np.r_[block.sd]
+        self._correlated = [block for block in self.blocks if block.whitener]
 
     def load(self, point: Point, parameters: Floats) -> None:
-        for block in self._blocks:
-            values = np.ravel(point[block.name])
-            if block.shift is not None:
-                shift, factor = block.affine(parameters)
-                values = shift + factor @ values
-            self.value.flat[block.where] = values
+        self.value = np.empty_like(self.value)
+        for block in self.blocks:
+            self.value.flat[block.where] = block.coefficients(np.ravel(point[block.name]), parameters)
 
     def store(self, point: dict[str, Any], parameters: Floats) -> None:
-        for block in self._blocks:
-            values = self.value.flat[block.where]
-            if block.shift is not None:
-                shift, factor = block.affine(parameters)
-                values = np.linalg.solve(factor, values - shift)
-            point[block.name] = values.reshape(block.shape)
-
-    def log_jacobian(self, parameters: Floats) -> float:
-        """Of the map from the model's variables to the coefficients."""
-        signs, logs = np.array(
-            [np.linalg.slogdet(b.affine(parameters)[1]) for b in self._blocks if b.shift] + [(1, 0)]
-        ).T
-        if not signs.all():
-            raise UnsupportedModelError("some coefficients are fixed, so their prior has no density")
-        return logs.sum()
-
-    def spreads(self) -> list[slice]:
-        """Where the parameters hold the standard deviations of independent priors."""
-        scaled = [block for block in self._blocks if block.diagonal]
-        return [block.factor if block.factor and block.elementwise else block.spread for block in scaled]
-
-    def add_to(self, eta: Floats, change: Floats | None = None) -> None:
-        """Add the coefficients' share of eta, or that of a change in them."""
-        change = self.value if change is None else change
-        if change[:, self.varies].any():
-            eta += change @ self.design
-        else:
-            cells.add_visit_values(self._visits, change @ self.by_visit, eta)
+        point |= {block.name: block.variable(self.value, parameters).reshape(block.shape) for block in self.blocks}
 
     def log_prior(self, parameters: Floats, value: Floats | None = None) -> float:
-        mean, precision, log_det = self._prior(parameters)
-        offset = (self.value if value is None else value).ravel() - mean
-        return 0.5 * float(log_det - offset @ precision @ offset)
+        sd = parameters[self.sd]
+        z, log_det = ((self.value if value is None else value) - parameters[self.mean]) / sd, np.log(sd).sum()
+        for block in self._correlated:
+            whitener = parameters[block.whitener].reshape(len(block.where), -1)
+            z.flat[block.where], log_det = whitener @ z.flat[block.where], log_det - np.log(whitener.diagonal()).sum()
+        return -float(log_det + 0.5 * np.vdot(z, z))
 
-    def prior_slope(self, parameters: Floats, value: Floats) -> Floats:
-        mean, precision, _ = self._prior(parameters)
-        return precision @ (mean - value.ravel())
+    def prior_slope(self, parameters: Floats, value: Floats, by_parameter: Floats) -> Floats:
+        """The slope of `log_prior` in the value. That in the parameters is added to ``by_parameter``."""
+        sd = parameters[self.sd]
+        z = (value - parameters[self.mean]) / sd
+        by_z = -z
+        for block in self._correlated:
+            whitener, own = parameters[block.whitener].reshape(len(block.where), -1), z.flat[block.where]
+            by_z.flat[block.where] = -whitener.T @ (whitener @ own)
+            by_parameter[block.whitener] += np.tril(
+                np.diag(1 / whitener.diagonal()) - np.outer(whitener @ own, own)
+            ).ravel()
+        slope = by_z / sd
+        by_parameter[self.mean] -= slope
+        by_parameter[self.sd] -= slope * z + 1 / sd
+        return slope
 
-    def pull(self, by_cell: Floats, by_visit: Floats) -> Floats:
-        """The slope in the coefficients, from slopes in increments at each cell and their sums over each visit."""
-        if self.varies.any():
-            return by_cell @ self._increments.T
-        return by_visit @ self._visit_increments.T
-
-    def posterior(
-        self,
-        parameters: Floats,
-        products: Floats,
-        columns: Ints,
-        value: Floats | None = None,
-        sticks: slice = slice(None),
-    ) -> Posterior:
+    def posterior(self, parameters: Floats, products: Floats, columns: Ints) -> Posterior:
         """Of a change in these columns, given the products (stick, column + 1, column + 1) of design and residual."""
-        precision, slope = (
-            self._prior(parameters)[1],
-            self.prior_slope(parameters, self.value if value is None else value),
-        )
-        return plots.coefficient_posterior(
-            precision, slope, products, np.ascontiguousarray(self.positions[sticks, columns])
-        )
+        chosen, p = self._positions[:, columns].ravel(), len(columns)
+        precision = np.eye(len(chosen))
+        for block in self._correlated:
+            _, here, there = np.intersect1d(chosen, block.where, return_indices=True)
+            whitener = parameters[block.whitener].reshape(len(block.where), -1)[:, there]
+            precision[np.ix_(here, here)] = whitener.T @ whitener
+        sd = parameters[self.sd].flat[chosen]
+        precision /= np.outer(sd, sd)
+        for k, own in enumerate(products):
+            precision[k * p : (k + 1) * p, k * p : (k + 1) * p] += own[:p, :p]
+        slope = self.prior_slope(parameters, self.value, np.zeros_like(parameters)).flat[chosen]
+        root = cholesky(precision, check_finite=False)
+        mean = solve_triangular(root, slope + products[:, :p, p].ravel(), trans="T", check_finite=False)
+        return Posterior(root, mean, 0.5 * mean @ mean - np.log(root.diagonal()).sum())
 
-    def draw(self, stream: Stream, old: Posterior, new: Posterior, columns: Ints, memory: float) -> Floats:
+    def draw(self, rng: np.random.Generator, old: Posterior, new: Posterior, columns: Ints, kept: float) -> Floats:
         """Move the columns to a draw from the new posterior, and return the change (stick, column).
 
-        The standardised residual under the old posterior is kept with the correlation ``memory``. A negative one is
-        Adler's (1981) overrelaxation, which cancels part of the autocorrelation that omega brings.
+        The standardised residual under the old posterior is ``kept`` with this correlation. A negative one is Adler's
+        (1981) overrelaxation, which cancels part of the autocorrelation that omega brings.
         """
-        root, mean, _ = new
-        residual = -memory * old[1] + np.sqrt(1 - memory**2) * normals(stream, len(mean))
+        residual = np.sqrt(1 - kept**2) * rng.standard_normal(len(new.root)) - kept * old.whitened_mean
         change = np.zeros_like(self.value)
-        change[:, columns] = plots.back_substitute(root, mean + residual).reshape(len(change), len(columns))
-        self.value += change
+        change[:, columns] = solve_triangular(new.root, new.whitened_mean + residual).reshape(len(change), -1)
+        self.value = self.value + change
         return change
-
-    def _prior(self, parameters: Floats) -> tuple[Floats, Floats, float]:
-        """The mean, precision and its log determinant."""
-        key = parameters[self.slot].tobytes()
-        prior = self._priors.pop(key, None) or self._assemble(parameters)
-        self._priors = dict(list(self._priors.items())[-2:]) | {key: prior}
-        return prior
-
-    def _assemble(self, parameters: Floats) -> tuple[Floats, Floats, float]:
-        mean, precision, log_det = np.zeros(self.value.size), np.zeros((self.value.size,) * 2), 0.0
-        for block in self._blocks:
-            centre, spread = parameters[block.mean], parameters[block.spread]
-            if block.diagonal and block.shift is None:
-                precision[block.where, block.where] = spread**-2
-                log_det -= 2 * np.log(spread).sum()
-            else:
-                covariance = np.diag(spread**2) if block.diagonal else _block_diagonal(spread, block.shape[-1])
-                if block.shift is not None:
-                    shift, factor = block.affine(parameters)
-                    centre, covariance = shift + factor @ centre, factor @ covariance @ factor.T
-                sign, size = np.linalg.slogdet(covariance)
-                precision[np.ix_(block.where, block.where)] = np.linalg.inv(covariance) if sign > 0 else np.nan
-                log_det -= size
-            mean[block.where] = centre
-        return mean, precision, log_det
-
-
-def _block_diagonal(flat: Floats, width: int) -> Floats:
-    blocks = flat.reshape(-1, width, width)
-    return np.einsum("ab,aij->aibj", np.eye(len(blocks)), blocks).reshape(len(blocks) * width, -1)
-
-
-def _declare(hyper: Hyper, addend: Addend, rv: Variable, shape: tuple[int, ...], where: Ints) -> _Block:
-    n, diagonal = where.size, isinstance(rv.owner.op, NormalRV)
-    mean, spread = rv.owner.op.dist_params(rv.owner)
-    spread_shape = shape if diagonal else (*shape, shape[-1])
-    mean_slot = hyper.reserve(pt.broadcast_to(mean, shape), n)
-    spread_slot = hyper.reserve(pt.broadcast_to(spread, spread_shape), int(np.prod(spread_shape)), positive=diagonal)
-    expression, shift_slot, factor_slot = addend.pieces["coefficients"], None, None
-    elementwise = affinity(expression, rv) == "elementwise"
-    if unwrap(expression) is not rv:
-        probes = np.ones(shape) if elementwise else np.eye(n).reshape(n, *shape)
-        shift, moved = (vectorize_graph(expression, {rv: pt.as_tensor(x)}) for x in (np.zeros(shape), probes))
-        shift_slot, factor_slot = hyper.reserve(shift, n), hyper.reserve(moved - shift, probes.size)
-    return _Block(rv.name, shape, where.ravel(), mean_slot, spread_slot, diagonal, shift_slot, factor_slot, elementwise)

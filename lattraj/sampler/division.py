@@ -6,16 +6,16 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV, StudentTRV
 
 from lattraj.errors import UnsupportedModelError
-from lattraj.model.graphs import affinity, evaluator, parents
-from lattraj.model.structure import Addend, Structure, other_densities, read_structure
+from lattraj.model.graphs import affinity, evaluator, parents, transposed, unwrap
+from lattraj.model.structure import Structure, other_densities, read_structure
+from lattraj.model.terms.effect import Addend
 
-_MOST_HYPERPARAMETERS = 64
-"""The step moves these by random walks, which suit only a few; a larger variable goes to NUTS."""
-_MOST_COEFFICIENTS = 600
-"""The step factors a dense matrix of this size several times a sweep."""
+_MOST_DENSE = 600
+"""The step holds dense matrices over a hyperparameter's values, and over coefficients that are not independent
+Gaussians. A larger variable goes to NUTS."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,25 +42,26 @@ def divide(model: pm.Model, allowed: set[Variable] | None = None) -> Division:
     """Find the step's share of a model, within the allowed variables. Raises if the step cannot honour the model."""
     structure = read_structure(model)
     if all(addend.term.part == "eta" for addend in structure.addends):
-        raise UnsupportedModelError("eta is not trajectory(...) plus further terms, so the link has changed")
+        raise UnsupportedModelError("eta is not a sum of terms that the step knows, or the link has changed")
     allowed = set(model.free_RVs) if allowed is None else allowed
 
     gaussian: dict[Addend, Variable] = {}
     for addend in structure.addends:
         term = addend.term
         rv = _coefficients(model, structure, addend) if term.kind == "linear" else addend.rv
-        taken = term.kind != "linear" and any((a.term.kind, a.term.part) == (term.kind, term.part) for a in gaussian)
         plain = rv is not None and term.kind != "other" and (term.kind == "icar" or model.rvs_to_transforms[rv] is None)
         # A discrete factor can be zero, which leaves the term without a density.
-        factors = parents(model, [piece for name, piece in addend.pieces.items() if name not in ("matrix", "damping")])
-        if plain and rv in allowed and not taken and all(factor.dtype.startswith("float") for factor in factors):
+        factors = parents(
+            model, [piece for name, piece in addend.pieces.items() if name not in ("matrix", "level", "damping")]
+        )
+        if plain and rv in allowed and all(factor.dtype.startswith("float") for factor in factors):
             gaussian[addend] = rv
     if not gaussian:
         raise UnsupportedModelError("no term of eta is a Gaussian that the step knows")
 
     # On the value variables, since the transform of a bounded variable reads its bounds.
     given = [addend.expression for addend in structure.addends if addend not in gaussian]
-    given += [addend.pieces["matrix"] for addend in gaussian if addend.term.kind == "linear"]
+    given += [addend.pieces["matrix"] for addend in gaussian if "matrix" in addend.pieces]
     in_eta = {model.values_to_rvs.get(value) for value in ancestors(model.replace_rvs_by_values(given))}
     above = parents(model, [addend.expression for addend in gaussian])
     while not (more := parents(model, [value for rv in above for value in rv.owner.inputs])) <= above:
@@ -70,7 +71,7 @@ def divide(model: pm.Model, allowed: set[Variable] | None = None) -> Division:
         for rv in model.free_RVs
         if rv in (above & allowed) - in_eta - set(gaussian.values())
         and rv.dtype.startswith("float")
-        and structure.point[model.rvs_to_values[rv].name].size <= _MOST_HYPERPARAMETERS
+        and structure.point[model.rvs_to_values[rv].name].size <= _MOST_DENSE
     ]
     division = Division(model, structure, gaussian, tuple(hyper))
 
@@ -83,16 +84,18 @@ def divide(model: pm.Model, allowed: set[Variable] | None = None) -> Division:
 
 
 def _coefficients(model: pm.Model, structure: Structure, addend: Addend) -> Variable | None:
-    """The Gaussian variable that a linear term's coefficients are a one-to-one affine function of, if there is one."""
+    """The Gaussian or t variable that a linear term's coefficients are a one-to-one affine function of."""
     expression = addend.pieces["coefficients"]
     readers = [other.expression for other in structure.addends if other is not addend]
     readers += [addend.pieces["matrix"], *(value for rv in model.free_RVs for value in rv.owner.inputs)]
     size = np.size(evaluator(model, [expression])(structure.point)[0])
     for rv in sorted(parents(model, [expression]) - parents(model, readers), key=model.free_RVs.index, reverse=True):
+        forms = {affinity(each, rv) for each in (expression, transposed(unwrap(expression)))}
+        independent = isinstance(rv.owner.op, NormalRV) and "elementwise" in forms
         if (
-            isinstance(rv.owner.op, NormalRV | MvNormalRV)
-            and 0 < structure.point[model.rvs_to_values[rv].name].size == size <= _MOST_COEFFICIENTS
-            and affinity(expression, rv)
+            isinstance(rv.owner.op, NormalRV | MvNormalRV | StudentTRV)
+            and 0 < structure.point[model.rvs_to_values[rv].name].size == size
+            and (independent or (size <= _MOST_DENSE and None not in forms))
         ):
             return rv
     return None

@@ -1,182 +1,111 @@
-"""The hyperparameters: one compiled function of the model's own priors, and Metropolis moves on its input."""
+"""The hyperparameters: one function of the model's own priors, and its gradient."""
 
 import math
-import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
-import pymc as pm
-import pytensor
 import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
-from scipy.linalg import rq
 
+from lattraj.kernels.compiling import Floats
 from lattraj.model.graphs import Point, parents
 from lattraj.sampler.division import Division
-from lattraj.sampler.kernels.random import Stream, normals, uniform
-from lattraj.sampler.kernels.simd import Floats
-from lattraj.study.index import Ints
-
-_COMPILING = threading.Lock()
-"""PyTensor's flags are global, and the threads of a Dask worker each compile their own copy of the step."""
+from lattraj.sampler.program import Program
 
 
 class Gaussian(Protocol):
     """A term whose prior is set by the part ``slot`` of the parameter vector."""
 
     slot: slice
+    value: Floats
 
-    def log_prior(self, parameters: Floats) -> float: ...
-
-
-class Walk:
-    """Proposals in the span of some directions, a few at a time.
-
-    Warm-up learns their shape by robust adaptive Metropolis (Vihola 2012). After it, steps go along each learnt axis in
-    turn and keep their heading until one is rejected (Gustafson 1998), which diffuses faster than a random walk.
-    The axis j moves the directions up to j.
-    """
-
-    _ACCEPTANCE = 0.42
-
-    def __init__(self, directions: Floats, size: float = 0.1) -> None:
-        self.directions = directions
-        """(hyperparameter, direction)"""
-        self.root = size * np.eye(directions.shape[1])
-        self.count = 0
-
-    def insert_latent_direction(self) -> None:
-        """Add a second direction that changes no hyperparameter, for the move to give a meaning to."""
-        self.directions, self.root = np.insert(self.directions, 1, 0.0, axis=1), _with_second_axis(self.root)
-
-    def restore(self, saved: Floats) -> None:
-        """From the count followed by the root. A fit saved by an earlier release lacks the latent direction."""
-        root, n = np.array(saved[1:]), len(self.root)
-        if root.size < n * n and not self.directions[:, 1].any():
-            root = _with_second_axis(root.reshape(n - 1, n - 1))
-        self.count, self.root = int(saved[0]), root.reshape(n, n)
-
-    def random_axis(self, stream: Stream) -> Floats:
-        axis = normals(stream, len(self.root))
-        return axis / math.sqrt(axis @ axis)
-
-    def leap(self, stream: Stream) -> "Walk":
-        """A walk to use once, with steps some times longer and a random heading."""
-        walk = Walk(self.directions)
-        walk.root = self.root * 6 * normals(stream, 1)
-        return walk
-
-    def adapt(self, axis: Floats, acceptance: float) -> None:
-        self.count += 1
-        rate = min(1.0, 3 * len(self.root) * self.count**-0.6)
-        stretch = math.sqrt(1 + rate * (acceptance - self._ACCEPTANCE)) - 1
-        self.root = self.root + stretch * np.outer(self.root @ axis, axis)
-        if len(axis) > 1:
-            self.root = rq(self.root, mode="r")
-
-
-def _with_second_axis(root: Floats) -> Floats:
-    wider = np.insert(np.insert(root, 1, 0.0, axis=0), 1, 0.0, axis=1)
-    wider[1, 1] = root[0, 0]
-    return wider
+    def log_prior(self, parameters: Floats, value: Floats | None = None) -> float: ...
 
 
 class Hyper:
     """The unconstrained hyperparameters ``position``, and the vector ``parameters`` that the model makes of them.
 
-    parameters[0] is their log prior, or minus infinity if a scale is not positive.
-    Terms reserve the rest with `reserve`, before `compile`.
+    parameters[0] is their log prior, or minus infinity if a scale is not positive. Terms reserve the rest with
+    `reserve`, before `compile`. The position begins with any auxiliary variables, which the model does not have.
     """
 
     def __init__(self, division: Division) -> None:
         self._division = division
-        self._expressions: list[Variable] = []
-        self._positive: list[Variable] = []
-        self.filled = 1
+        self._reserved: list[tuple[Variable, tuple[int, ...]]] = []
+        self._positive = np.zeros(0, dtype=np.int64)
+        self._auxiliary: list[Variable] = []
+        self.auxiliary_prior: Any = pt.constant(0.0, dtype="float64")
+        self.filled, self.n_auxiliary = 1, 0
         self.terms: list[Gaussian] = []
-        self.walks: dict[str, Walk] = {}
-        self.tuned: dict[str, Floats] = {}
-        """What else warm-up learns. Moves change these arrays in place."""
-        self.tuning = False
-        self.tried = self.accepted = 0
 
-    def reserve(self, expression: Variable, size: int, *, positive: bool = False) -> slice:
-        """Have an expression of the random variables computed, flat and broadcast to this size."""
-        self._expressions.append(pt.broadcast_to(pt.as_tensor_variable(expression).ravel(), (size,)).astype("float64"))
-        if positive:
-            self._positive.append(self._expressions[-1])
-        self.filled += size
-        return slice(self.filled - size, self.filled)
+    def reserve(self, expression: Any, *shape: int, positive: bool = False) -> slice:
+        """Have an expression of the random variables computed, broadcast to this shape and flattened."""
+        self._reserved.append((pt.as_tensor_variable(expression).astype("float64"), shape))
+        place = slice(self.filled, self.filled + math.prod(shape))
+        self.filled, self._positive = place.stop, np.r_[self._positive, place] if positive else self._positive
+        return place
+
+    def auxiliary(self, *shape: int) -> tuple[Variable, slice]:
+        """A further unconstrained variable, and its place in the position. Add its density to `auxiliary_prior`."""
+        self._auxiliary.append(pt.tensor(f"auxiliary {len(self._auxiliary)}", shape=shape, dtype="float64"))
+        self.n_auxiliary += math.prod(shape)
+        return self._auxiliary[-1], slice(self.n_auxiliary - math.prod(shape), self.n_auxiliary)
 
     def compile(self) -> None:
         division, model = self._division, self._division.model
         hyper, point = set(division.hyper), division.structure.point
         drawn = set(division.gaussian.values())
         priors = [rv for rv in model.free_RVs if rv not in drawn and hyper & ({rv} | parents(model, rv.owner.inputs))]
-        log_prior = model.logp(vars=priors) if priors else pt.constant(0.0, dtype="float64")
-        if self._positive:
-            log_prior = pt.switch(
-                pt.concatenate(model.replace_rvs_by_values(self._positive)).min() > 0, log_prior, -np.inf
-            )
-        output = pt.concatenate([log_prior[None], *model.replace_rvs_by_values(self._expressions)])
+        distinct = list(dict.fromkeys(expression for expression, _ in self._reserved))
+        outputs = model.replace_rvs_by_values([self.auxiliary_prior, *distinct])
+        outputs[0] = pt.sum(outputs[0] + (model.logp(vars=priors) if priors else 0.0))
 
-        used = set(ancestors([output]))
-        own = [model.rvs_to_values[rv] for rv in division.hyper]
-        given = [value for value in model.value_vars if value in used and value not in own]
-        flat, replacements, first = pt.vector("flat", dtype="float64"), {}, 0
-        self._places: list[tuple[str, slice, tuple[int, ...]]] = []
-        for value in own + given:
-            shape = point[value.name].shape
-            place = slice(first, first := first + math.prod(shape))
-            piece = flat[place].reshape(shape) if shape else flat[place.start]
-            replacements[value] = value.type.filter_variable(pt.specify_shape(piece, shape).astype(value.dtype))
-            self._places.append((value.name, place, shape))
-        self._n_own, self.size = len(own), sum(point[value.name].size for value in own)
-        self._flat = np.zeros(first)
-        output = graph_replace(output, replacements, strict=False) if replacements else output
-        self._graph = flat, output
-        self._function: Any = None
+        used, own = set(ancestors(outputs)), [model.rvs_to_values[rv] for rv in division.hyper]
+        self._own, moved = [value.name for value in own], self._auxiliary + own
+        self._given = [value for value in model.value_vars if value in used and value not in own]
+        self._parts = _Parts([point[value.name].shape if value in own else value.type.shape for value in moved])
+        self.size, weights = self._parts.size, [output.type() for output in outputs]
+        try:
+            total = sum((weight * output).sum() for weight, output in zip(weights, outputs, strict=True))
+            gradients = pt.grad(total, moved, disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError):
+            gradients = [value.zeros_like() for value in moved]
+        self._graph = moved + self._given + weights, outputs, gradients
+
+        # Each distinct expression is computed once, and ``source`` spreads it over its places in the parameters.
+        self._output_parts = _Parts([np.shape(each) for each in self._outputs(self._read(point))])
+        places = dict(zip(distinct, self._output_parts(np.arange(self._output_parts.size))[1:], strict=True))
+        sources = (np.broadcast_to(places[expression], shape) for expression, shape in self._reserved)
+        self._source = np.concatenate([0, *sources], axis=None)
         self.load(point)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_function": None}
+        return {name: value for name, value in vars(self).items() if name != "_program"}
 
     def load(self, point: Point) -> None:
-        for name, place, _ in self._places:
-            self._flat[place] = np.ravel(point[name])
-        self.position = self._flat[: self.size].copy()
-        self.parameters = self.evaluate(self.position)
+        self.move_to(self._read(point))
 
     def store(self, point: dict[str, Any]) -> None:
-        for name, place, shape in self._places[: self._n_own]:
-            point[name] = self.position[place].reshape(shape).copy()
+        point |= zip(self._own, map(np.array, self._parts(self.position)[len(self._auxiliary) :]), strict=True)
+
+    def move_to(self, position: Floats) -> None:
+        self.position, self.parameters = position, self.evaluate(position)
 
     def evaluate(self, position: Floats) -> Floats:
-        self._flat[: self.size] = position
-        if self._function is None:
-            # With fast math, freshly compiled code rounds differently from the same code loaded from PyTensor's cache,
-            # so one seed would give other draws in a spawned worker or a resumed fit.
-            with _COMPILING, pytensor.config.change_flags(numba__fastmath=False):
-                flat, output = self._graph
-                self._function = pm.compile([flat], output, on_unused_input="ignore", trust_input=True)
-                self._function(self._flat)
-        return self._function(self._flat).copy()
+        parameters = np.concatenate(self._outputs(position), axis=None, dtype=float).take(self._source)
+        parameters[0] = parameters[0] if parameters.take(self._positive).min(initial=1) > 0 else -np.inf
+        return parameters
 
-    def sensitivity(self) -> Floats:
-        """d parameters / d position (parameter, hyperparameter), relative to their size, near the position."""
-        base = self.position + 0.1 * np.cos(np.arange(self.size))
-        centre, columns = self.evaluate(base), []
-        for nudge in 1e-5 * np.eye(self.size):
-            change = (self.evaluate(base + nudge) - self.evaluate(base - nudge)) / 2e-5
-            columns.append(change / np.where(centre == 0, 1.0, np.abs(centre)))
-        return np.nan_to_num(np.array(columns).reshape(self.size, len(centre)).T)
-
-    def walk(self, name: str, coordinates: Sequence[int] | Ints, size: float = 0.1) -> Walk:
-        self.walks[name] = Walk(np.eye(self.size)[:, list(coordinates)], size)
-        return self.walks[name]
+    def pull_back(self, by_parameter: Floats) -> Floats:
+        """The gradient of by_parameter · parameters at the position last evaluated; zero if PyTensor has none."""
+        weights = self._output_parts(np.bincount(self._source, by_parameter))
+        gradients = self._program.run(1, len(self._graph[0]) - len(weights), weights)
+        return np.concatenate([np.zeros(0), *gradients], axis=None)
 
     def prior_gain(self, proposed: Floats, without: Collection[Gaussian | None] = ()) -> float:
         """The change in log prior from new parameters, with all terms held fixed, apart from those left out."""
@@ -189,40 +118,40 @@ class Hyper:
     def changes(self, slot: slice, proposed: Floats) -> bool:
         return proposed[slot].tobytes() != self.parameters[slot].tobytes()
 
-    def gain(self, walk: Walk, log_ratio: Callable[[Floats, Floats], float], step: Floats) -> float:
-        """The log ratio of a step, given as a multiple of each of the walk's directions. NaN if it leaves the prior."""
-        proposed = self.evaluate(self.position + walk.directions @ step)
-        return log_ratio(proposed, step) if np.isfinite(proposed).all() else math.nan
+    @cached_property
+    def slopes(self) -> Floats:
+        """d parameters / d position (parameter, coordinate), relative to their size, near the first position.
 
-    def move(self, walk: Walk, step: Floats) -> None:
-        self.position = self.position + walk.directions @ step
-        self.parameters = self.evaluate(self.position)
-
-    def accepts(self, stream: Stream, acceptance: float) -> bool:
-        """Decide on a proposal, and count it towards the step's acceptance rate."""
-        accepted = bool(uniform(stream) < acceptance)
-        self.tried += 1
-        self.accepted += accepted
-        return accepted
-
-    def metropolis(
-        self, stream: Stream, walk: Walk, log_ratio: Callable[[Floats, Floats], float], axes: list[int] | None = None
-    ) -> Iterator[None]:
-        """One step for each axis of the walk, or for those listed; yields whenever one is accepted.
-
-        ``log_ratio`` takes the proposed parameters and the step as a multiple of each direction. NaN rejects.
+        It only shapes proposals, so a wrong answer cannot bias a chain.
         """
-        for j in axes or range(len(walk.root)):
-            axis = walk.random_axis(stream) if self.tuning else None
-            step = (walk.root[:, j] if axis is None else walk.root @ axis) * (0.6 + 0.8 * uniform(stream))
-            position = self.position + walk.directions @ step
-            proposed = self.evaluate(position)
-            ratio = log_ratio(proposed, step) if math.isfinite(proposed.sum()) else -math.inf
-            acceptance = math.exp(min(ratio, 0.0)) if ratio < math.inf else 0.0
-            if axis is not None:
-                walk.adapt(axis, acceptance)
-            if self.accepts(stream, acceptance):
-                self.position, self.parameters = position, proposed
-                yield
-            else:
-                walk.root[:, j] *= -1
+        base = self.position + 0.1 * np.cos(np.arange(self.size))
+        centre = self.evaluate(base)
+        columns = [self.evaluate(base + nudge) - self.evaluate(base - nudge) for nudge in 1e-5 * np.eye(self.size)]
+        unit = 2e-5 * np.where(centre == 0, 1.0, np.abs(centre))
+        return np.nan_to_num(np.reshape(columns, (self.size, len(centre))) / unit).T
+
+    def setting(self, *terms: Gaussian | None) -> NDArray[np.bool_]:
+        """(coordinate): whether it sets the prior of any of these terms."""
+        return np.any([np.zeros(self.size), *(self.slopes[term.slot].any(axis=0) for term in terms if term)], axis=0)
+
+    def _read(self, point: Point) -> Floats:
+        self._given_values = [np.asarray(point[value.name], dtype=value.dtype) for value in self._given]
+        return np.concatenate([np.zeros(self.n_auxiliary), *(point[name] for name in self._own)], axis=None)
+
+    def _outputs(self, position: Floats) -> list[Any]:
+        return self._program.run(0, 0, self._parts(position) + self._given_values)
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(*self._graph)
+
+
+class _Parts:
+    """Splits a vector into consecutive scalars and arrays."""
+
+    def __init__(self, shapes: list[tuple[int, ...]]) -> None:
+        bounds = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+        self.size, self._parts = bounds[-1], list(zip(bounds, bounds[1:], shapes, strict=False))
+
+    def __call__(self, flat: NDArray[Any]) -> list[Any]:
+        return [flat[first:stop].reshape(shape) if shape else flat[first] for first, stop, shape in self._parts]

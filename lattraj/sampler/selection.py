@@ -1,6 +1,5 @@
 """Whether, and for which variables, the Pólya-Gamma step is chosen."""
 
-import inspect
 import warnings
 from typing import Any
 
@@ -11,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 from lattraj.errors import LattrajWarning, UnsupportedModelError
 from lattraj.model.marks import Mark
 from lattraj.sampler.division import divide
+from lattraj.sampler.frames import sample_call
 from lattraj.sampler.state import State
 from lattraj.sampler.verification import verify
 
@@ -33,28 +33,19 @@ def checked_state(model: pm.Model, asked: set[Variable] | None) -> State:
 
 
 def automatic_share() -> list[Variable]:
-    """The variables that the step takes in the ``pm.sample`` call under way.
-
-    PyMC shows ``competence`` a variable alone, without its model (which need not be on the context stack) and without
-    the caller's choice of NUTS. Both are read from PyMC's frames.
-    """
-    frames: dict[str, Any] = {}
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__") == "pymc.sampling.mcmc":
-            frames.setdefault(frame.f_code.co_name, frame.f_locals)
-        frame = frame.f_back
-    assigning, sampling = frames.get("assign_step_methods", {}), frames.get("sample", {})
-    model = assigning.get("model") or pm.Model.get_context(error_if_none=False)
-    if model is None or sampling.get("nuts_sampler") is not None:
+    """The variables that the step takes in the ``pm.sample`` call under way."""
+    call = sample_call()
+    if (model := call.model) is None or call.nuts_sampler is not None:
         return []
-    call = assigning.get("selected_steps")
-    if call is None or _choice.get("call") is not call:
-        taken = assigning.get("assigned_vars", set())
-        state = view_or_warning(
-            model, {rv for rv in model.free_RVs if model.rvs_to_values[rv] not in taken}, bool(taken)
-        )
-        _choice.update(call=call, state=state)
+    if call.token is None or _choice.get("call") is not call.token:
+        allowed = {rv for rv in model.free_RVs if model.rvs_to_values[rv] not in call.assigned}
+        _choice.update(call=call.token, state=(state := view_or_warning(model, allowed, bool(call.assigned))))
+        if state and not state.division.foreign and call.step_options.pop("nuts", None) is not None:
+            message = (
+                "The Pólya-Gamma step samples every variable of this model, so the options for NUTS (target_accept or "
+                'nuts=) are not used. To sample with NUTS, add nuts_sampler="pymc" or "nutpie".'
+            )
+            warnings.warn(message, LattrajWarning, stacklevel=2)
     return _choice["state"].division.owned if _choice["state"] else []
 
 

@@ -4,52 +4,59 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy.stats import gamma
 
 from lattraj.errors import InputError, UnsupportedModelError
-from lattraj.model.components import spans
+from lattraj.kernels.compiling import Floats
 from lattraj.model.graphs import Point, evaluator, parents
-from lattraj.model.structure import Addend
+from lattraj.model.sticks import signs
+from lattraj.model.terms.effect import Effect
+from lattraj.model.terms.site import SiteEffect
 from lattraj.sampler.coefficients import Coefficients
+from lattraj.sampler.design import Design, by_level, to_cells
 from lattraj.sampler.division import Division
-from lattraj.sampler.effects import Effect, LocalEffect, SiteEffect, SpatialEffect, SubplotEffect
-from lattraj.sampler.fields import ExactField
 from lattraj.sampler.hyper import Hyper
-from lattraj.sampler.kernels import cells
-from lattraj.sampler.kernels.simd import Floats
-from lattraj.sampler.tiled_field import TiledField
+from lattraj.sampler.observations import Observations, log_expit_sum
 from lattraj.study.index import Ints
 
 
 class State:
-    """Arrays are (stick, cell) unless they say otherwise. Moves keep ``eta`` equal to the sum of the terms."""
+    """Arrays are (stick, cell) unless they say otherwise.
+
+    Moves keep ``eta`` equal to the sum of the terms, and replace an array where they would change it.
+    """
 
     def __init__(self, division: Division) -> None:
         self.division = division
         model, structure = division.model, division.structure
-        self.index, self.n_sticks = structure.study.index, len(structure.study.states) - 1
-        self.visits = cells.visit_table(self.index)
-        self.hyper = Hyper(division)
-        linear = {addend: rv for addend, rv in division.gaussian.items() if addend.term.kind == "linear"}
-        self.coefficients = Coefficients(self.hyper, linear, self.index, self.n_sticks, structure.point)
-        self.effects = [self._effect(addend) for addend in division.gaussian if addend not in linear]
-        self.site: SiteEffect | None = self.find(SiteEffect, at_start=True)
-        self._terms: list[Coefficients | Effect] = [self.coefficients, *self.effects]
-        self.hyper.terms = [*self._terms]
+        self.study, self.index = structure.study, structure.study.index
+        self.n_sticks, self.hyper = len(self.study.states) - 1, Hyper(division)
+        linear = {addend: rv for addend, rv in division.gaussian.items() if not addend.effect}
+        self.coefficients = Coefficients(self.hyper, linear, self.n_sticks, structure.point)
+        self.names: dict[Effect, str] = {}
+        """Each effect's value variable."""
+        for addend, rv in division.gaussian.items():
+            if addend.term.kind == "icar" and model.rvs_to_transforms[rv] is None:
+                raise UnsupportedModelError(f"{addend.term.name} has lost its zero-sum transform")
+            if addend.effect:
+                self.names[addend.effect(addend, self.study, self.hyper.reserve)] = model.rvs_to_values[rv].name
+        self.effects = list(self.names)
+        self.site: SiteEffect | None = next(iter(self.find(SiteEffect)), None)
+        self.hyper.terms = [self.coefficients, *self.effects]
         self.hyper.compile()
 
-        self._offsets = [addend for addend in structure.addends if addend not in division.gaussian]
-        matrices = [addend.pieces["matrix"] for addend in linear]
-        self._design_varies = bool(parents(model, matrices))
-        self._matrices = evaluator(model, matrices)
-        self._offset_values = evaluator(model, [addend.expression for addend in self._offsets])
+        offsets = [addend for addend in structure.addends if addend not in division.gaussian]
+        designs = [addend.pieces.get(name, 0) for addend in self.coefficients.terms for name in ("matrix", "level")]
+        self._design_varies = bool(parents(model, map(pt.as_tensor_variable, designs)))
+        self._designs, self._offsets = evaluator(model, designs), evaluator(model, [a.expression for a in offsets])
+        self._offset_maps = [to_cells(self.index, addend.term.part) for addend in offsets]
         self._observed = evaluator(model, [pt.as_tensor_variable(model.rvs_to_values[structure.likelihood])])
-        self._seen = np.flatnonzero(structure.study.cell_state >= 0)
-        self.eta = np.zeros((self.n_sticks, len(self.index.cell_site)))
-        self.offset: Floats | None = None
+        self.eta, self.offset, self.omega = np.zeros((3, self.n_sticks, len(self.index.cell_site)))
+        self._read: list[Any] = []
         self.read_data(structure.point)
 
-    def find(self, kind: type, *, at_start: bool) -> Any:
-        return next((e for e in self.effects if isinstance(e, kind) and e.at_start == at_start), None)
+    def find[Kind](self, kind: type[Kind]) -> list[Kind]:
+        return [effect for effect in self.effects if isinstance(effect, kind)]
 
     def read_data(self, point: Point) -> None:
         """Take the observations and design matrices as the model holds them now."""
@@ -57,93 +64,90 @@ class State:
         self._read_design(point)
 
     def set_states(self, states: Ints) -> None:
-        if states.shape != self._seen.shape or not np.isin(states, np.arange(self.n_sticks + 1)).all():
+        study, seen = self.study, np.flatnonzero(self.study.cell_state >= 0)
+        if states.shape != seen.shape or not np.isin(states, np.arange(self.n_sticks + 1)).all():
             raise InputError(
-                f"observed_state must hold {len(self._seen)} states from 0 to {self.n_sticks}. "
+                f"observed_state must hold {len(seen)} states from 0 to {self.n_sticks}. "
                 "For other plots or visits, build the model again from a new study."
             )
-        stick = np.arange(self.n_sticks)[:, None]
+        sign, forced = (
+            signs(states, np.arange(self.n_sticks)[:, None]),
+            study.forced_sticks[study.cell_previous[seen]].T,
+        )
+        if (sign * forced < 0).any():
+            raise InputError("observed_state holds a transition that the study declares impossible.")
         self.sign = np.zeros_like(self.eta)
-        self.sign[:, self._seen] = (states == stick) * 1.0 - (states > stick)
-        self.at_risk = np.flatnonzero(self.sign)
-        self.omega, self.threshold = np.zeros_like(self.eta), np.zeros_like(self.eta)
+        self.sign[:, seen] = sign * (forced == 0)
+        self.observations = Observations(self.sign, self.index)
 
     def load(self, point: Point) -> None:
         self.hyper.load(point)
         if self._design_varies:
             self._read_design(point)
-        if self._offsets:
-            self.offset = self._sum_offsets(point)
+        if self._offset_maps:
+            self.offset[:] = sum(
+                np.broadcast_to(value, (self.n_sticks, to_eta.shape[1])) @ to_eta.T
+                for value, to_eta in zip(self._offsets(point), self._offset_maps, strict=True)
+            )
         self.coefficients.load(point, self.hyper.parameters)
-        for effect in self.effects:
-            effect.load(point, self.hyper.parameters)
-        self.compose()
+        for effect, name in self.names.items():
+            effect.load(point, name, self.hyper.parameters)
+        self.eta = self.sum_of(self.effects)
 
     def store(self, point: Point) -> dict[str, Any]:
-        stored = dict(point)
+        stored = dict(point) | {name: effect.stored(self.hyper.parameters) for effect, name in self.names.items()}
         self.hyper.store(stored)
-        for term in self._terms:
-            term.store(stored, self.hyper.parameters)
+        self.coefficients.store(stored, self.hyper.parameters)
         return stored
 
-    def compose(self) -> None:
-        self.eta[:] = 0.0 if self.offset is None else self.offset
-        self.coefficients.add_to(self.eta)
-        for effect in self.effects:
-            effect.add_to(self.eta, effect.value)
+    def sum_of(self, effects: list[Effect]) -> Floats:
+        """The offset, the coefficients' share of eta and that of these effects."""
+        return sum(map(self.share, effects), self.offset + self.design.whole.times(self.coefficients.value))
 
-    def site_sd(self, parameters: Floats) -> Floats:
-        return parameters[self.site.sd] if self.site else np.zeros(self.n_sticks)
+    def share(self, effect: Effect, value: Floats | None = None) -> Floats:
+        levels = effect.levels(value)
+        return self.at_cells(levels) if effect.per_plot else levels
 
-    def margins(self, eta: Floats, limit: float = np.inf) -> Floats:
-        return cells.margins(self.sign.ravel(), eta.ravel(), self.at_risk, limit)
+    def at_cells(self, by_visit: Floats) -> Floats:
+        return np.repeat(by_visit, np.diff(self.index.cell_bounds), axis=1)
 
-    def log_likelihood(self) -> float:
-        return cells.log_likelihood(self.margins(self.eta), 1.0)
+    def visit_sums(self, by_cell: Floats) -> Floats:
+        return np.add.reduceat(by_cell, self.index.cell_bounds[:-1], axis=1)
+
+    def log_likelihood(self, eta: Floats) -> float:
+        return log_expit_sum(self.observations.sign * eta.take(self.observations.cell))
 
     def log_density(self) -> float:
         """Of the model's value variables, up to terms that are free of the step's variables."""
-        parameters = self.hyper.parameters
-        priors = sum(term.log_prior(parameters) + term.log_jacobian(parameters) for term in self._terms)
-        return parameters[0] + priors + self.log_likelihood()
+        parameters, blocks = self.hyper.parameters, self.coefficients.blocks
+        total = parameters[0] + sum(term.log_prior(parameters) for term in self.hyper.terms)
+        total += sum(block.log_jacobian(parameters) for block in blocks)
+        total += sum(effect.log_jacobian(parameters) for effect in self.effects)
+        for block in (block for block in blocks if block.student):  # At weights of one, as `load` leaves them.
+            shape, rate = block.weights_given(self.coefficients.value, parameters)
+            total -= gamma.logpdf(1.0, shape, scale=1 / rate).sum()
+        return total + self.log_likelihood(self.eta)
+
+    def scaling(self) -> Floats:
+        """The direction of the hyperparameters that comes closest to raising the log sd of every effect by one."""
+        weight = np.zeros(self.hyper.filled)
+        weight[self.coefficients.sd] = 1e-6  # They follow, where the effects leave them free.
+        for effect in self.effects:
+            weight[effect.sd] = 1.0
+        return np.linalg.lstsq(self.hyper.slopes * weight[:, None], weight, rcond=1e-9)[0].round(3)
 
     def _read_design(self, point: Point) -> None:
-        matrices = self._matrices(point)
-        for n, matrix in enumerate(matrices):
-            columns = self.coefficients.term_of == n
-            rows = self.index.site_plot if self.coefficients.at_start[columns][0] else self.index.step_cell
-            if matrix.shape != (len(rows), columns.sum()) or not np.isfinite(matrix).all():
+        found, index, terms = self._designs(point), self.index, []
+        if self._read and all(map(np.array_equal, found, self._read)):
+            return
+        for n, (addend, matrix, level) in enumerate(zip(self.coefficients.terms, found[::2], found[1::2], strict=True)):
+            rows = {"start": index.site_plot, "change": index.step_cell, "visit": index.cell_site}[addend.term.part]
+            width = int((self.coefficients.term_of == n).sum())
+            shape = len(rows), matrix.shape[1] if level.ndim else width
+            if matrix.shape != shape or level.shape not in ((), rows.shape) or not np.isfinite(matrix).all():
                 raise InputError(
-                    f"A design matrix must keep its shape ({len(rows)}, {columns.sum()}) and be finite. "
+                    f"A design matrix must keep its shape {shape} and be finite. "
                     "For other plots or terms, build the model again from a new study."
                 )
-        self.coefficients.set_design(matrices)
-
-    def _sum_offsets(self, point: Point) -> Floats:
-        offset, increments = np.zeros_like(self.eta), np.zeros_like(self.eta)
-        for addend, value in zip(self._offsets, self._offset_values(point), strict=True):
-            if addend.term.part == "eta":
-                offset += value
-            else:
-                increments[:, self.index.site_first_cell if addend.term.part == "start" else self.index.step_cell] += (
-                    value
-                )
-        cells.add_running_sums(self.visits, increments, offset)
-        return offset
-
-    def _effect(self, addend: Addend) -> Effect:
-        model, study, term = self.division.model, self.division.structure.study, addend.term
-        common = self.hyper, addend, model.rvs_to_values[addend.rv], self.index, self.n_sticks
-        if term.kind == "site":
-            return SiteEffect(*common)
-        if term.kind == "local":
-            return LocalEffect(*common)
-        if term.kind == "icar":
-            if model.rvs_to_transforms[addend.rv] is None:
-                raise UnsupportedModelError(f"{term.name} has lost its zero-sum transform")
-            return SubplotEffect(*common, model.rvs_to_transforms[addend.rv])
-        assert term.kernel is not None
-        rows, tiled = spans(self.index, term.part), addend.expression.owner.op.facts["tiled"]
-        if tiled:
-            return SpatialEffect(*common, TiledField(*rows, tiled.tiling, term.kernel, self.n_sticks))
-        return SpatialEffect(*common, ExactField(*rows, study.distances(), term.kernel, self.n_sticks))
+            terms.append((addend.term.part, by_level(matrix, np.broadcast_to(level, rows.shape), width)))
+        self.design, self._read = Design(index, terms), [np.array(each) for each in found]

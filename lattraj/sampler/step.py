@@ -1,7 +1,8 @@
 """The Pólya-Gamma Gibbs sampler as a PyMC step method."""
 
+import time
 from collections.abc import Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,19 @@ from threadpoolctl import ThreadpoolController
 
 from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.model.graphs import Point
-from lattraj.sampler.kernels.random import Stream, new_stream, normals
-from lattraj.sampler.moves import site_level
+from lattraj.model.terms.spatial import SpatialEffect
+from lattraj.sampler.moves.move import ACCEPTED, PROPOSED, SECONDS, Move
+from lattraj.sampler.moves.utilities import UtilityBlock
+from lattraj.sampler.schedules import choose_schedule, moves_of
 from lattraj.sampler.selection import automatic_share, checked_state
-from lattraj.sampler.sweep import collapsed_sweep, plain_sweep, run
+from lattraj.sampler.starts import disperse
 
 _BLAS = ThreadpoolController()
+_SEARCHES = (
+    "No search for a second mode was made. The chains started far apart in range and scale, so R-hat may show one.",
+    "Warm-up searched shorter ranges, and found no heavier mode.",
+    "Warm-up searched shorter ranges, and moved to a heavier mode there.",
+)
 
 
 @dataclass_state
@@ -29,6 +37,11 @@ class PolyaGammaState(StepMethodState):
     tune: bool
     steps_taken: int
     proposals: dict[str, np.ndarray] = field(default_factory=dict)
+    schedule: str = ""
+    moves: dict[str, np.ndarray] = field(default_factory=dict)
+    search: str = ""
+    retune: int = 0
+    chain: int | None = None
 
 
 class PolyaGammaGibbs(BlockedStep):
@@ -44,12 +57,20 @@ class PolyaGammaGibbs(BlockedStep):
     collapsed
         If false, run the paper's plain sampler, one full conditional at a time. It is exact too, and far slower.
     sweeps
-        Sweeps for each recorded draw, which holds every latent value. By default, more where a sweep does less.
+        Sweeps for each recorded draw, which holds every latent value. By default 1, or 10 of the plain sampler.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for any PyMC step.
+
+    Examples
+    --------
+    >>> import lattraj as lt
+    >>> lt.PolyaGammaGibbs(model=lt.build_model(lt.simulate(plots=12).study)).schedule
+    'hamiltonian'
     """
 
     name = "polya_gamma"
     default_blocked = True
-    default_tune_steps = 120
+    default_tune_steps = 150
     stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {
         "data_logp": (np.float64, []),
         "accept_rate": (np.float64, []),
@@ -80,68 +101,93 @@ class PolyaGammaGibbs(BlockedStep):
                 f"The Pólya-Gamma step cannot sample this model: {error}. Use NUTS, or undo that edit."
             ) from error
         self.vars = [model.rvs_to_values[rv] for rv in self.state.division.owned]
-        self.moves = collapsed_sweep(self.state) if collapsed else plain_sweep(self.state)
-        self.sweeps = sweeps or (1 if {"hamiltonian", "utilities"} & set(dict(self.moves)) else 2 if collapsed else 10)
+        self.schedule = choose_schedule(self.state) if collapsed else "plain"
+        self.sweep: list[Move] = moves_of(self.schedule, self.state)
+        self.sweeps = sweeps or (1 if collapsed else 10)
         self._untuned = self.proposals
         self.rng, self.tune, self.steps_taken = get_random_generator(rng), True, 0
+        self.chain: int | None = None
+        """Its number, if known, which spreads the first chains' starts evenly."""
+        self.retune = 0
+        """Steps of warm-up to make before the next draw, for a chain that was saved with other moves."""
         self._data_read = False
 
     @property
     def proposals(self) -> dict[str, np.ndarray]:
-        """Each random walk's number of adaptations, followed by its shape; and all else that warm-up learns."""
-        hyper = self.state.hyper
-        walks = {name: np.append(walk.count, walk.root) for name, walk in hyper.walks.items()}
-        return walks | {name: values.copy() for name, values in hyper.tuned.items()}
+        """All that warm-up has learnt."""
+        return {f"{move.name}: {name}": array.copy() for move in self.sweep for name, array in move.learnt.items()}
 
     @proposals.setter
     def proposals(self, values: dict[str, np.ndarray]) -> None:
-        # A fit saved by an earlier release knows nothing of the newer moves. They stay untuned, and exact.
-        values = self._untuned | values
-        for name, walk in self.state.hyper.walks.items():
-            walk.restore(values[name])
-        for name, tuned in self.state.hyper.tuned.items():
-            tuned[...] = values[name]
+        for move in self.sweep:
+            for name, array in move.learnt.items():
+                key = f"{move.name}: {name}"
+                array[...] = values.get(key, self._untuned[key])
+
+    @property
+    def moves(self) -> dict[str, np.ndarray]:
+        """Each move's proposals, acceptances, numerical failures and seconds, since warm-up."""
+        names = dict.fromkeys(move.name for move in self.sweep)
+        return {name: np.sum([move.tally for move in self.sweep if move.name == name], axis=0) for name in names}
+
+    @moves.setter
+    def moves(self, values: dict[str, np.ndarray]) -> None:
+        left = dict(values)
+        for move in self.sweep:
+            move.tally[:] = left.pop(move.name, 0.0)
+
+    @property
+    def sampling_state(self) -> PolyaGammaState:
+        """What a chain needs to go on, beside its point."""
+        searched = max((int(move.searched[0]) for move in self.sweep if isinstance(move, UtilityBlock)), default=0)
+        self.search = _SEARCHES[searched] if self.state.find(SpatialEffect) else ""
+        return super().sampling_state
+
+    @sampling_state.setter
+    def sampling_state(self, state: PolyaGammaState) -> None:
+        BlockedStep.sampling_state.fset(self, replace(state, schedule=self.schedule))
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Forget the last chain's tuning, and read the model's data anew."""
         super().setup_chain(rng, tune, draws)
-        self.proposals, self.tune, self.steps_taken, self._data_read = self._untuned, tune > 0, 0, False
+        self.proposals, self.moves, self.tune, self.steps_taken, self._data_read = {}, {}, tune > 0, 0, False
 
     def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        state, hyper, stream = self.state, self.state.hyper, new_stream(self.rng)
+        """Make the sweeps of one draw, and return the new point and its statistics."""
+        state = self.state
         if not self._data_read:
             state.read_data(point)
             self._data_read = True
-        hyper.tuning, hyper.tried, hyper.accepted = self.tune, 0, 0
         # The matrices are small, and chains run side by side: more BLAS threads would only wait for each other.
         with _BLAS.limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
             state.load(point)
             if self.tune and self.steps_taken == 0:
-                self._disperse(stream)
-            run(self.sweeps * self.moves, stream)
+                disperse(state, self.rng, self.chain)
+            self._run(self.retune * self.sweeps, tuning=True)
+            tally = self._run(self.sweeps, tuning=self.tune)
             stats = {
-                "data_logp": state.log_likelihood(),
-                "accept_rate": hyper.accepted / max(hyper.tried, 1),
+                "data_logp": state.log_likelihood(state.eta),
+                "accept_rate": tally[ACCEPTED] / max(tally[PROPOSED], 1),
                 "largest_eta": max(state.eta.max(), -state.eta.min()),
             }
-            self.steps_taken += 1
+            self.steps_taken, self.retune = self.steps_taken + 1, 0
             return state.store(point), [stats]
 
-    def _disperse(self, stream: Stream) -> None:
-        """Jitter the hyperparameters at the start of warm-up, as NUTS does, so that R-hat compares different starts."""
-        state, hyper = self.state, self.state.hyper
-        position = hyper.position + self.rng.uniform(-1, 1, hyper.size)
-        parameters = hyper.evaluate(position)
-        if np.isfinite(parameters).all():
-            hyper.position, hyper.parameters = position, parameters
-        if state.site and not state.site.value.any():
-            # Effects that are all zero would pull their sd to zero before they had moved.
-            state.site.value = state.site_sd(hyper.parameters)[:, None] * normals(stream, *state.site.value.shape)
-            state.compose()
-            site_level.draw_thresholds(state, stream)
-            site_level.free_zeta(state, stream)
+    def _run(self, sweeps: int, *, tuning: bool) -> np.ndarray:
+        """Returns the tally of all moves in these sweeps."""
+        before = self.moves
+        for move in sweeps * self.sweep:
+            move.tuning, began = tuning, time.perf_counter()
+            move(self.rng)
+            move.tally[SECONDS] += time.perf_counter() - began
+        tally = np.sum([*self.moves.values()], axis=0) - np.sum([*before.values()], axis=0)
+        if tuning:
+            self.moves = before
+        return tally
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
+        """Ideal for the variables that the step can sample, so that ``pm.sample`` chooses it."""
         return Competence.IDEAL if var in automatic_share() else Competence.INCOMPATIBLE
 
     @staticmethod

@@ -3,9 +3,8 @@
 import numpy as np
 
 from lattraj.errors import UnsupportedModelError
-from lattraj.model.graphs import interpret
-from lattraj.sampler.effects import SpatialEffect
-from lattraj.sampler.kernels.random import new_stream
+from lattraj.model.densities import log_densities
+from lattraj.model.terms.spatial import SpatialEffect
 from lattraj.sampler.state import State
 
 
@@ -13,7 +12,7 @@ def verify(state: State) -> None:
     """Raise unless both densities change alike between points that differ in all of the step's variables."""
     division, model = state.division, state.division.model
     rng = np.random.default_rng(0)
-    density = interpret(model, [model.logp()])
+    densities = log_densities(model)
     base = dict(division.structure.point)
     for rv in division.foreign:
         if rv.dtype.startswith("float"):
@@ -28,15 +27,14 @@ def verify(state: State) -> None:
         for rv in division.owned:
             name = model.rvs_to_values[rv].name
             point[name] = point[name] + rng.uniform(-0.5, 0.5, point[name].shape)
-        state.load(point)
+        state.hyper.load(point)
         if not np.isfinite(state.hyper.parameters).all():
             continue
-        for effect in state.effects:
-            if isinstance(effect, SpatialEffect):  # Rough values would make this term's density drown the others.
-                ranges, sds = state.hyper.parameters[effect.range], state.hyper.parameters[effect.sd]
-                point[effect.name] = sds[:, None] * [effect.field.draw(new_stream(rng), phi)[0] for phi in ranges]
+        for effect in state.find(SpatialEffect):  # Rough values would make this term's density drown the others.
+            smooth = [effect.field.draw(rng, *settings) for settings in effect.settings(state.hyper.parameters)]
+            point[state.names[effect]] = state.hyper.parameters[effect.sd, None] * smooth
         state.load(point)
-        if np.isfinite(declared := float(density(point)[0])):
+        if np.isfinite(declared := sum(np.sum(each) for each in densities(point))):
             pairs.append((declared, state.log_density()))
         if len(pairs) == 2:
             (first, first_seen), (second, second_seen) = pairs

@@ -29,7 +29,8 @@ PARTS = {
     "start": lambda m: m("alpha") @ lt.design_matrix("H", STUDY.initial).T + m("zeta"),
     "own": lambda m: 0,
     "change": lambda m: m("beta") @ lt.design_matrix("X", STUDY.drift).T + m("xi") + m("epsilon") + m("own"),
-    "eta": lambda m: lt.trajectory(STUDY, m("start"), m("change")),
+    "eta": lambda m: lt.trajectory(STUDY, m("start"), m("change")) + m("visit"),
+    "visit": lambda m: 0,
     "likelihood": lambda m: lt.observe(STUDY, m("eta")),
     "extra": lambda m: None,
 }
@@ -83,7 +84,38 @@ SHARED = {
     "own term": ({"own": lambda m: pt.sin(YEARS * pm.Normal("pace", 0.3, 0.1))}, ["pace"]),
     "heavy-tailed coefficients": (
         {"alpha": lambda m: pm.StudentT("alpha", nu=6, sigma=0.7 * m("sigma_zeta"), dims=INITIAL)},
-        ["alpha"],
+        [],
+    ),
+    "Laplace coefficients": ({"alpha": lambda m: pm.Laplace("alpha", 0, 0.7, dims=INITIAL)}, ["alpha"]),
+    "horseshoe": (
+        {
+            "beta": lambda m: (
+                pm.Normal("raw", dims=DRIFT) * pm.HalfStudentT("local", nu=5, dims=DRIFT) * pm.HalfNormal("global", 0.3)
+            )
+        },
+        [],
+    ),
+    "indexed Gaussian": (
+        {"own": lambda m: pm.Normal("u", 0, pm.Gamma("tau", 4, 5), shape=(2, 2))[:, STUDY.index.step_site // 8]},
+        [],
+    ),
+    "group effect": (
+        {"own": lambda m: lt.group_effect("pace", STUDY, "plot", pm.Gamma("tau", 4, 12), part="change")},
+        [],
+    ),
+    "survey effect": ({"visit": lambda m: lt.survey_effect("survey", STUDY, pm.Gamma("tau", 4, 4))}, []),
+    "visit formula with memory": (
+        {"visit": lambda m: lt.formula_terms(STUDY.with_formulas(visit="0 + previous + neighbours + temp"), "visit")},
+        [],
+    ),
+    "reverting noise": (
+        {
+            "rate": lambda m: pm.Gamma("rate", 4, 10),
+            "xi": lambda m: lt.plot_effect("xi", STUDY, m("sigma_xi"), m("phi"), rate=m("rate")),
+            "epsilon": lambda m: lt.subplot_effect("epsilon", STUDY, m("sigma_epsilon"), rate=m("rate")),
+            "own": lambda m: lt.local_effect("nu", STUDY, 0.7, rate=pm.Gamma("rate_nu", 4, 10)),
+        },
+        [],
     ),
     "a scale that is also in eta": ({"own": lambda m: 0.2 * YEARS * m("sigma_xi")}, ["sigma_xi"]),
 }

@@ -4,22 +4,20 @@ import numba
 import numpy as np
 import pytest
 from polyagamma import polyagamma_cdf
-from scipy import linalg, special, stats
+from scipy import sparse, special, stats
 
-from lattraj.sampler.kernels import banded, cells, frontal, plots, probit, random, simd
-from lattraj.sampler.kernels.polya_gamma import draw_polya_gamma
+from lattraj.kernels import frontal
+from lattraj.sampler.design import DistinctRows
+from lattraj.sampler.kernels.forces import leapfrog
+from lattraj.sampler.kernels.special import exp, hazard, log
+from lattraj.sampler.observations import log_expit_sum, truncated_normal
+from lattraj.sampler.polya_gamma import draw_polya_gamma
 
 ALPHA = 1e-4
 
 
-def stream(seed=0):
-    return random.new_stream(np.random.default_rng(seed))
-
-
 def polya_gamma(z, n, seed=0):
-    omega = np.empty(n)
-    draw_polya_gamma(stream(seed), np.full(n, float(z)), np.arange(n), omega)
-    return omega
+    return draw_polya_gamma(np.random.default_rng(seed), np.full(n, float(z)))
 
 
 def exact_cdf(omega, z):
@@ -43,7 +41,9 @@ def test_polya_gamma_moments_and_distribution(z):
     squares = (omega - mean) ** 2
     assert abs(omega.mean() - mean) < 4 * np.sqrt(variance / n)
     assert abs(squares.mean() - variance) < 4 * squares.std() / np.sqrt(n)
-    assert stats.kstest(exact_cdf(omega[:20_000], z), "uniform").pvalue > ALPHA
+    edges = np.quantile(polya_gamma(z, 20_000, seed=1), np.linspace(0.001, 0.999, 60))
+    expected = n * np.diff(exact_cdf(edges, z), prepend=0, append=1)
+    assert stats.chisquare(np.bincount(np.searchsorted(edges, omega)), expected).pvalue > ALPHA
 
 
 @pytest.mark.parametrize("z", [0, 2.0, 20.0])
@@ -58,84 +58,58 @@ def test_polya_gamma_refuses_what_is_not_finite(z):
         polya_gamma(z, 3)
 
 
-def test_exp_and_log_reach_double_precision():
-    apply = numba.njit(lambda x, y: ([simd.exp(v) for v in x], [simd.log(v) for v in y]))
-    x = np.random.default_rng(0).uniform(-290, 300, 5000)
-    y = np.concatenate([np.exp(x), 1 + x * 1e-6])
-    exps, logs = apply(x, y)
-    np.testing.assert_allclose(exps, np.exp(x), rtol=1e-15)
-    np.testing.assert_allclose(logs, np.log(y), rtol=1e-15)
-
-
-def test_normals_are_independent_and_normal():
-    x = random.normals(stream(), 400_001)
-    assert stats.kstest(x, "norm").pvalue > ALPHA
-    for a, b in [(x[:200_000], x[200_000:400_000]), (x[1:], x[:-1])]:
-        for power in (1, 2):
-            assert stats.pearsonr(a**power, b**power).pvalue > ALPHA
+def test_the_quick_special_functions_reach_single_precision():
+    apply = numba.njit(lambda x, y: [(exp(x[i]), log(y[i]), hazard(x[i])) for i in range(len(x))])
+    x = np.random.default_rng(0).uniform(-30, 7, 5000).astype(np.float32)
+    exps, logs, hazards = np.array(apply(x, y := np.exp(x))).T
+    np.testing.assert_allclose(exps, y, rtol=1e-5)
+    np.testing.assert_allclose(logs, x, atol=1e-5)
+    np.testing.assert_allclose(
+        hazards, np.exp(stats.norm.logpdf(x.astype(float)) - special.log_ndtr(x.astype(float))), rtol=5e-5
+    )
 
 
 @pytest.mark.parametrize(
     "bounds", [(-np.inf, np.inf), (-1, 3), (-0.3, np.inf), (2, 2.1), (-np.inf, -40), (-0.5, 0.7), (3, 5)]
 )
 def test_truncated_normal(bounds):
-    source = stream()
-    x = [random.truncated_normal(source, *map(float, bounds)) for _ in range(20_000)]
+    x = truncated_normal(np.random.default_rng(0), *np.tile(np.array(bounds, dtype=float)[:, None], 20_000))
     assert stats.kstest(x, stats.truncnorm(*bounds).cdf).pvalue > ALPHA
-
-
-@pytest.mark.parametrize(
-    "bounds",
-    [(-np.inf, np.inf), (-np.inf, -90), (-np.inf, 1), (-7, np.inf), (5, np.inf), (-1, 4), (60, 61), (-0.02, -0.01)],
-)
-def test_interval_terms(bounds):
-    lower, upper = bounds
-    value, slope, curvature = probit.interval_terms(np.array([1.0 * lower]), np.array([1.0 * upper]), 2.0)
-    inside = stats.truncnorm(lower / 2, upper / 2, scale=2)
-    assert value == pytest.approx(stats.norm(0, 2).logpdf(inside.median()) - inside.logpdf(inside.median()), abs=1e-11)
-    assert slope[0] == pytest.approx(inside.mean() / 4, abs=1e-9)
-    assert curvature[0] == pytest.approx(1 / 4 - inside.var() / 16, abs=1e-6)
 
 
 def test_log_likelihood_holds_for_huge_margins():
     margin = np.random.default_rng(0).standard_normal(3000) * np.repeat([0.1, 10, 5000], 1000)
-    assert cells.log_likelihood(margin, 1.3) == pytest.approx(special.log_expit(1.3 * margin).sum(), rel=1e-12)
+    assert log_expit_sum(margin) == pytest.approx(special.log_expit(margin).sum(), rel=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_banded_transform_is_the_constrained_gaussian(seed):
-    rng = np.random.default_rng(seed)
-    n, width = rng.integers(2, 14), rng.integers(2, 5)
-    adjacency = np.triu(np.tril(rng.random((n, n)) < 0.6, width - 1), 1) | np.eye(n, k=1, dtype=bool)
-    adjacency = adjacency | adjacency.T
-    laplacian = np.diag(adjacency.sum(1)) - 1.0 * adjacency
-    band = np.column_stack([np.append(np.diag(laplacian, b), np.zeros(min(b, n))) for b in range(width)])
-    a = rng.exponential(size=n) * (rng.random(n) < 0.7) * (seed > 0)
-    h, scale = rng.standard_normal(n) * (a > 0), rng.uniform(0.3, 3)
-
-    # Lane 0 gives the mean, the next n - 1 a root of the covariance, and the rest fill more than one chunk.
-    white = np.vstack([np.zeros(n), np.eye(n)[:-1], rng.standard_normal((70, n))])
-    lanes, value = len(white), np.empty_like(white)
-    common = (
-        band,
-        np.arange(white.size).reshape(white.shape),
-        np.full(lanes, scale),
-        np.tile(a, lanes),
-        np.tile(h, lanes),
+@pytest.mark.parametrize("n_sticks", [1, 3, 11])
+def test_sparse_products_match_dense_algebra(n_sticks):
+    rng = np.random.default_rng(n_sticks)
+    dense = (rng.standard_normal((9, 6)) * (rng.random((9, 6)) < 0.4))[rng.integers(9, size=40)]
+    design, values, weight = (
+        DistinctRows(sparse.csr_array(dense)),
+        rng.normal(size=(n_sticks, 6)),
+        rng.random((n_sticks, 40)),
     )
-    roughness, log_jacobian = banded.transform(*common, white.ravel(), value.ravel(), True)
+    assert design.rows.shape[0] == len(np.unique(dense, axis=0))
+    design.add_product(values, product := np.ones((n_sticks, 40), np.float32))
+    design.add_pull(weight.astype(np.float32), pull := np.ones((n_sticks, 6)))
+    np.testing.assert_allclose(product, 1 + values @ dense.T, atol=1e-5)
+    np.testing.assert_allclose(pull, 1 + weight @ dense, atol=1e-5)
+    products, chosen = design.products(np.array([0, 2, 5]), weight, 2 * weight), dense[:, [0, 2, 5]]
+    np.testing.assert_allclose(products[:, :3, :3], chosen.T * weight[:, None] @ chosen, atol=1e-12)
+    np.testing.assert_allclose(products[:, :3, 3], 2 * weight @ chosen, atol=1e-12)
 
-    basis = linalg.null_space(np.ones((1, n)))
-    precision = basis.T @ (laplacian / scale**2 + np.diag(a)) @ basis
-    covariance = basis @ np.linalg.inv(precision) @ basis.T
-    root = value[1:n] - value[0]
-    np.testing.assert_allclose(value[0], covariance @ h, atol=1e-10)
-    np.testing.assert_allclose(root.T @ root, covariance, atol=1e-10)
-    np.testing.assert_allclose(roughness, np.einsum("li,ij,lj->l", value, laplacian, value) / scale**2, atol=1e-9)
-    assert log_jacobian / lanes == pytest.approx(np.linalg.slogdet(root[:, :-1] / scale)[1])
-    restored = np.zeros_like(white)
-    banded.transform(*common, restored.ravel(), value.ravel(), False)
-    np.testing.assert_allclose(restored[:, :-1], white[:, :-1], atol=1e-9)
+
+def test_leapfrog_steps_without_a_force_keep_the_energy_and_reverse():
+    z, velocity, speed = start = np.random.default_rng(0).random((3, 1000), dtype=np.float32)
+    first, energy = start.copy(), z**2 + velocity**2
+    for _ in range(2):
+        for kick, drift in [(0.25, 0.5), *100 * [(0.5, 0.5)], (0.25, 0.0)]:
+            leapfrog(z, velocity, 0 * z, speed, kick, drift)
+        np.testing.assert_allclose(z**2 + velocity**2, energy, atol=1e-5)
+        velocity *= -1
+    np.testing.assert_allclose(start, first, atol=1e-5)
 
 
 @pytest.mark.parametrize(("n_plots", "n_visits"), [(1, 2), (7, 3), (60, 4), (5, 40)])
@@ -156,27 +130,18 @@ def test_frontal_factor_matches_dense_algebra(n_plots, n_visits):
 
     fronts = frontal.plan_fronts(np.searchsorted(end, start))
     panels, log_det, products = frontal.factor(
-        *fronts, plot, start, end, previous, correlation, 0.7, diagonal, coupling, columns
+        *fronts, plot, np.arange(n), previous, correlation, overlap, 0.7, diagonal, coupling, columns
     )
     x = columns[:, 0].copy()
-    frontal.solve(*fronts, panels, x)
+    for transposed in (True, False):
+        frontal.substitute(*fronts, panels, x, transposed)
+    root = np.linalg.cholesky(dense)
+    np.testing.assert_allclose(
+        frontal.multiply(*fronts, panels, 3 * panels, 0.5, np.eye(n), True)[0], 2 * root.T, atol=1e-10
+    )
+    np.testing.assert_allclose(
+        frontal.multiply(*fronts, panels, 3 * panels, 0.25, np.eye(n), False), [1.5 * root, 2 * root], atol=1e-10
+    )
     assert log_det == pytest.approx(np.linalg.slogdet(dense)[1])
     np.testing.assert_allclose(products, columns.T @ np.linalg.solve(dense, columns), atol=1e-10)
     np.testing.assert_allclose(x, np.linalg.solve(dense, columns[:, 0]), atol=1e-10)
-
-
-def test_stick_smoother_matches_dense_algebra():
-    rng = np.random.default_rng(0)
-    years, spread = np.array([0.0, 3, 1, 6]), np.tile(rng.exponential(size=(3, 1)), 4)
-    visits = np.column_stack([np.arange(4), np.zeros(4, int), np.ones(4, int), np.arange(4)])
-    root = rng.standard_normal((3, 3))
-    weight, reading = rng.exponential(size=(3, 4)) * (rng.random((3, 4)) < 0.75), rng.standard_normal((3, 4))
-    total, pull = plots.smooth_sticks(visits, years, weight, reading, spread, root @ root.T)
-
-    elapsed, seen = years.cumsum(), weight.ravel() > 0
-    prior = np.kron(root @ root.T, np.minimum.outer(elapsed, elapsed)) + np.kron(np.diag(spread[:, 0]), np.ones((4, 4)))
-    marginal = prior[np.ix_(seen, seen)] + np.diag(1 / weight.ravel()[seen])
-    mean = (prior[:, seen] @ np.linalg.solve(marginal, reading.ravel()[seen])).reshape(3, 4)
-    constant = 0.5 * np.log(weight.ravel()[seen] / (2 * np.pi)).sum()
-    assert total + constant == pytest.approx(stats.multivariate_normal(cov=marginal).logpdf(reading.ravel()[seen]))
-    np.testing.assert_allclose((spread * pull)[:, :1] + (root @ root.T @ pull * years).cumsum(axis=1), mean)

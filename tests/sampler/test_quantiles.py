@@ -4,11 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lattraj.model.components import spans
-from lattraj.sampler.fields import ExactField
-from lattraj.sampler.kernels import quantiles, small, utilities
-from lattraj.sampler.kernels.random import new_stream
-from tests.toy import toy_study
+from lattraj.kernels import small
+from lattraj.sampler.kernels import utilities
 
 
 def log_jacobian(function, point):
@@ -31,33 +28,6 @@ def test_small_factors_agree_with_lapack(size, n):
     assert not small.eliminate(-matrix, size)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_quantiles_of_a_field(seed):
-    rng, study = np.random.default_rng(seed), toy_study(plots=23, visits=(3, 1, 4, 2))
-    index, field = study.index, ExactField(*spans(study.index, "change"), study.distances(), "exponential", 1)
-    rows, sd = field.all_rows, np.array([1.7])
-    visit, shape = index.interval_visit[rows.order], (1, len(index.visit_plot))
-    lower = np.where(rng.random(shape) < 0.6, rng.normal(-1, 3, shape), -np.inf)
-    upper = np.where(rng.random(shape) < 0.6, np.maximum(lower, -4) + rng.uniform(0.5, 6, shape), np.inf)
-    given = *rows.fronts, field.unit_factor(20.0).panels, visit, sd, lower, upper
-
-    def backward(share):
-        values = np.empty((1, len(share)))
-        return quantiles.transform(*given, values, np.stack([share, 1 - share], axis=1)[None], False), values[0]
-
-    share = rng.uniform(0.02, 0.98, len(visit))
-    fit, values = backward(share)
-    by_visit = np.zeros(shape[1])
-    by_visit[visit] = values
-    levels = np.concatenate([np.cumsum(part) for part in np.split(by_visit, index.visit_bounds[1:-1])])
-    assert ((lower[0] < levels) & (levels < upper[0]))[visit].all()
-    density = stats.multivariate_normal(cov=sd**2 * field.covariance(20.0)[np.ix_(rows.order, rows.order)])
-    assert fit == pytest.approx(density.logpdf(values) + log_jacobian(lambda x: backward(x)[1], share), abs=1e-4)
-    shares = np.empty((1, len(visit), 2))
-    assert quantiles.transform(*given, values[None], shares, True) == pytest.approx(fit)
-    np.testing.assert_allclose(shares[0], np.stack([share, 1 - share], axis=1), atol=1e-9)
-
-
 class Tile:
     """Three plots' utilities, with the dense covariance that the kernel's docstring defines."""
 
@@ -74,12 +44,15 @@ class Tile:
         )
         self.covariance = 0.8 * (shared * within[pairs] - eras.T @ eras * explained[pairs]) + np.diag(1 / weight)
         self.covariance += (member[:, None] == member) * (4 + 0.3 * shared)
-        stand_ins = utilities.stand_ins(np.arange(9), member, end - start, self.sign, self.mean, weight, 4.0, 1.1)
-        rows, fields = np.array([self.sign, self.mean, *stand_ins]), (np.array([x, x]) for x in (within, explained))
-        self._given = new_stream(rng), np.array([0, 0, 9]), member, start, end, eras, weight, rows, *fields
+        sites = utilities.ep_sites(
+            np.arange(9), member, (end - start).astype(int), self.sign, self.mean, weight, 4.0, 1.1
+        )
+        spatial, temporal = tuple(np.array([x, x]) for x in (within, explained)), (shared, eras.T @ eras)
+        self._rng, self._given = rng, (np.array([0, 0, 9]), member, np.arange(9), spatial, temporal, 0.8**0.5)
+        self._given += 4 + 0.3 * (end - start), weight, (self.sign, self.mean, *sites)
 
     def transform(self, x, quantile, redraws):
-        return utilities.transform(*self._given, (4.0, 0.8, 0.3), x, quantile, redraws)
+        return utilities.transform(*self._given, x, quantile, self._rng.random((redraws, 11)))
 
     def backward(self, quantile):
         x = np.empty(9)
@@ -106,5 +79,5 @@ def test_looking_ahead_flattens_the_likelihood_of_the_quantiles(monkeypatch):
         return np.mean([np.var([tile.backward(quantile)[0] for quantile in draws]) for tile in map(Tile, range(3))])
 
     twisted = spread()
-    monkeypatch.setattr(utilities, "stand_ins", lambda *_: np.zeros((2, 9)))
+    monkeypatch.setattr(utilities, "ep_sites", lambda *_: np.zeros((2, 9)))
     assert twisted < spread() / 4

@@ -1,5 +1,7 @@
 """The step as PyMC's users meet it."""
 
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -77,20 +79,29 @@ def test_a_saved_state_from_before_a_move_existed_leaves_that_move_untuned(model
     untuned = step.proposals
     step.step(model.initial_point())
     saved = step.sampling_state
-    assert saved.proposals.pop("scale")[0] > 0
+    assert saved.proposals.pop("hamiltonian: turns")[0] > 0
     step.sampling_state = saved
-    np.testing.assert_equal(step.proposals, saved.proposals | {"scale": untuned["scale"]})
+    np.testing.assert_equal(step.proposals, saved.proposals | {"hamiltonian: turns": untuned["hamiltonian: turns"]})
 
 
-def test_a_utilities_walk_saved_without_its_latent_direction_keeps_its_steps():
-    model = lt.build_model(toy_study(plots=14, visits=(3, 2)), plot_method="tiled")
+def test_a_chain_tunes_again_when_asked_and_tallies_only_its_draws(model):
     step = lt.PolyaGammaGibbs(model=model, rng=0)
-    root = np.array([[0.3, 0.1, -0.2], [0.0, 0.4, 0.05], [0.0, 0.0, 0.7]])
-    step.proposals = {"utilities": np.append(2285, root), "utilities_climbs": np.array([25.0])}
-    walk = step.state.hyper.walks["utilities"]
-    np.testing.assert_array_equal(walk.root[:, [0, 2, 3]], np.insert(root, 1, 0.0, axis=0))
-    step.stop_tuning()
-    assert np.isfinite(step.step(model.initial_point())[1][0]["data_logp"])
+    step.sampling_state = replace(step.sampling_state, tune=False, steps_taken=500, retune=5)
+    step.step(step.step(model.initial_point())[0])
+    saved = step.sampling_state
+    assert (saved.schedule, saved.retune, saved.proposals["hamiltonian: turns"][0]) == ("hamiltonian", 0, 5)
+    assert saved.moves["hamiltonian"][0] == 2
+
+
+def test_a_trajectory_that_leaves_the_support_is_counted_and_changes_nothing(model):
+    step = lt.PolyaGammaGibbs(model=model, rng=0)
+    step.step(model.initial_point())
+    step.proposals, move = {"hamiltonian: step size": 1e6}, next(m for m in step.sweep if m.name == "hamiltonian")
+    before, move.tuning = step.state.store({}), False
+    with np.errstate(all="ignore"):
+        move(step.rng)
+    assert step.moves["hamiltonian"][:3].tolist() == [1, 0, 1]
+    np.testing.assert_equal(step.state.store({}), before)
 
 
 def test_eta_in_the_thousands_gives_the_probit_limit():

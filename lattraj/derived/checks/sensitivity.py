@@ -19,7 +19,7 @@ from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.fitting.identity import is_model_of
 from lattraj.fitting.result import Fit, require_eta
 from lattraj.model import build_model, load_model, model_names
-from lattraj.model.components import MOST_EXACT_SPANS
+from lattraj.model.terms.spatial import MOST_EXACT_SPANS
 from lattraj.study import Study
 
 Floats = NDArray[np.float64]

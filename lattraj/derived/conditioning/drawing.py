@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from lattraj.kernels.compiling import inline, kernel
 from lattraj.model.continuation.plot_correlation import Floats
-from lattraj.sampler.kernels.normal import inverse_tail
-from lattraj.sampler.kernels.simd import inline, kernel
+from lattraj.sampler.kernels.special import inverse_tail
 
 Array = NDArray[Any]
 Keys = NDArray[np.uint64]

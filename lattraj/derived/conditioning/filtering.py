@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lattraj.derived.forecasting.integrals import logistic_mixture
-from lattraj.sampler.kernels.normal import inverse_tail, tail
-from lattraj.sampler.kernels.simd import inline, kernel
+from lattraj.kernels.compiling import inline, kernel
+from lattraj.sampler.kernels.special import inverse_tail, tail
 
 Array = NDArray[Any]
 

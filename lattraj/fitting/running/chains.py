@@ -15,7 +15,8 @@ from pymc.exceptions import SamplingError
 from pymc.step_methods.compound import flatten_steps
 
 from lattraj.errors import InputError
-from lattraj.model.graphs import interpret
+from lattraj.model.densities import log_densities
+from lattraj.model.graphs import Point
 from lattraj.sampler import PolyaGammaGibbs
 
 type Arrays = dict[str, NDArray[Any]]
@@ -116,20 +117,21 @@ class Stepper:
         arrays = self.recorder.latent(point)
         return {name: a.astype(np.float32, order="C") if a.dtype.kind == "f" else a for name, a in arrays.items()}
 
-    def start(self, model: pm.Model, *, chains: int, draws: int, seed: int) -> list[Chain]:
-        """New chains. Chain n is the same however many there are."""
+    def start(self, model: pm.Model, centre: Point, *, chains: int, draws: int, seed: int) -> list[Chain]:
+        """New chains about the model's initial point. Chain n is the same however many there are."""
         untouched = self.step.sampling_state
         # The Pólya-Gamma step disperses its own variables.
         others = [method for method in flatten_steps(self.step) if not isinstance(method, PolyaGammaGibbs)]
         jittered = [value.name for method in others for value in method.vars if value.dtype.startswith("float")]
-        density = interpret(model, [model.logp()]) if others else None
-        centre = model.initial_point(seed)
+        density = log_densities(model) if others else None
         started = []
-        for chain_seed in np.random.SeedSequence(seed).spawn(chains):
+        for n, chain_seed in enumerate(np.random.SeedSequence(seed).spawn(chains)):
             start_rng, step_rng = np.random.default_rng(chain_seed).spawn(2)
             self.step.sampling_state = untouched
             self.step.setup_chain(step_rng, self.tune, draws)
             self.step.tune = self.tune > 0
+            for method in set(flatten_steps(self.step)) - set(others):
+                method.chain = n
             if hasattr(self.step, "reset_tuning"):
                 self.step.reset_tuning()
             point = _dispersed(centre, jittered, density, start_rng) if density else centre
@@ -143,17 +145,17 @@ def stacked(rows: list[Arrays]) -> Arrays:
     return {name: np.stack([row[name] for row in rows]) for name in names}
 
 
-def _copied(point: Arrays) -> Arrays:
+def _copied(point: Point) -> Arrays:
     # One memory order throughout: sums round differently in another.
     return {name: np.array(value, order="C") for name, value in point.items()}
 
 
-def _dispersed(centre: Arrays, names: list[str], density: Any, rng: np.random.Generator) -> Arrays:
+def _dispersed(centre: Point, names: list[str], density: Any, rng: np.random.Generator) -> Arrays:
     for width in [*0.5 ** np.arange(12), 0.0]:
         jitter = {name: rng.uniform(-width, width, centre[name].shape).astype(centre[name].dtype) for name in names}
-        point = centre | {name: centre[name] + jitter[name] for name in names}
+        point = dict(centre) | {name: centre[name] + jitter[name] for name in names}
         with np.errstate(all="ignore"):
-            if np.isfinite(density(point)[0]):
+            if all(np.isfinite(each).all() for each in density(point)):
                 return point
     raise InputError(
         "The model's log density is not finite at its initial point or near it. model.debug() shows which variable "

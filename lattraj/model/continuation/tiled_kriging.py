@@ -18,10 +18,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 
-from lattraj.model.components import spans
 from lattraj.model.continuation.kriging import Floats, Patch, Singles, SpatialField
 from lattraj.model.continuation.plot_correlation import Places
 from lattraj.model.terms import Term
+from lattraj.model.terms.spatial import spans
 from lattraj.model.tiles import Tiling, tile_plots
 from lattraj.model.years import effective_years, shared_years
 from lattraj.study import Study

@@ -1,1 +1,1 @@
-"""Compiled functions of plain arrays. They know nothing of PyMC, and Numba caches them on disk."""
+"""The compiled parts of the moves: functions of plain arrays."""

@@ -1,202 +1,150 @@
-"""A short Hamiltonian trajectory through everything but zeta, which kernels/smooth.py takes out of the way.
+"""A Hamiltonian trajectory (Neal 2011) through the hyperparameters, the coefficients and all effects at once.
 
-The position is the hyperparameters and the coefficients in units of sigma_zeta (``few``), and the standard normals
-behind the effects (``white``), whose Gaussian part is followed exactly (Shahbaba et al. 2014). Forces may be rough: the
-path stays reversible and keeps volume, and the Metropolis test at its end uses the exact density.
+Forces may be rough: the path stays reversible and keeps volume, and the Metropolis test at its end uses the exact
+density. Warm-up learns the mass from the forces, and a step size that accepts 80%.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve
 
-from lattraj.sampler.effects import PlotEffect
-from lattraj.sampler.kernels import cells, sites, smooth
-from lattraj.sampler.kernels.random import Stream, normals, uniform
-from lattraj.sampler.kernels.simd import Floats
-from lattraj.sampler.moves.site_level import free_zeta
+from lattraj.kernels.compiling import Floats, Singles
+from lattraj.sampler.coordinates import Coordinates, Force
+from lattraj.sampler.kernels.forces import leapfrog
+from lattraj.sampler.likelihoods import Logistic, WithoutZeta
+from lattraj.sampler.moves.move import Move
 from lattraj.sampler.state import State
-from lattraj.sampler.whitening import whitening
 
-_STEPS = 24
-_ACCEPTANCE = 0.7
-_WATCH, _TRIAL = 15, 70
-"""Warm-up first only watches the forces. By the end of the trial, the step size shows whether the move pays."""
-_SHORTEST_STEP = 0.06
-_LIGHT = 0.35
-"""The hyperparameters have furthest to go, along ridges, so they get less mass than their curvature asks for."""
-_NUDGE = 1e-6
-
-
-class _Point(NamedTuple):
-    log_density: float
-    """Without the standard normal density of white."""
-    few_force: Floats
-    white_force: Floats
-    parameters: Floats
-    coefficients: Floats
-    values: list[Floats]
+_MOST_STEPS, _LONGEST = 96, 16.0
+"""A trajectory's mean length: in steps, and in time, in which a free standard normal goes round in 2 pi."""
+_ACCEPTANCE = 0.8
+_CURVATURE, _Z_CURVATURE = 0.1, 0.1
+"""The mass is the prior's, one, plus this share of the mean square force, which estimates the curvature."""
+_INTEGRATE_FROM, _INTEGRATE_TO, _SETTLED = 3.0, 2.0, 100
+"""Zeta is taken out of the way once its sd passes the first, until it falls below the second; up to the third turn."""
+_MOST_DENSE = 700
 
 
-class Hamiltonian:
-    """It needs fresh thresholds, and leaves them stale. Where it does not pay, ``instead`` runs in its place."""
+class Hamiltonian(Move):
+    name, leaves_stale = "hamiltonian", {"omega"}
 
-    def __init__(self, state: State, instead: Callable[[Stream], None]) -> None:
-        assert state.site is not None
-        self.state, self._site, self._instead = state, state.site, instead
-        self.maps = [whitening(effect, state.n_sticks) for effect in state.effects if effect is not state.site]
-        self._bounds = np.cumsum([0, *(each.size for each in self.maps)])
-        slopes = state.hyper.sensitivity()
-        self._coordinates = [c for c in range(state.hyper.size) if not any(slopes[m.held, c].any() for m in self.maps)]
-        n = len(self._coordinates) + state.coefficients.value.size
-        self.progress = state.hyper.tuned["hamiltonian_progress"] = np.array([0.0, 0.2])
-        """The warm-up turns so far, and the step size."""
-        self.curvature = state.hyper.tuned["hamiltonian_curvature"] = np.eye(n)
-        """The running mean square of the force on few, which estimates the curvature and serves as the mass."""
-        self._rest, self._slope = np.zeros((2, *state.eta.shape))
-        self._sign: Floats | None = None
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self.coordinates, learnt = Coordinates(state), self.learnt
+        n_hyper, coefficients = len(self.coordinates.moved), state.coefficients
+        self._n_dense = min(n_hyper + state.n_sticks * coefficients.n_joint, _MOST_DENSE)
+        self.step_size = learnt["step size"] = np.full(1, 0.05)
+        self.without_zeta = learnt["without zeta"] = np.zeros(1)
+        self._turns = learnt["turns"] = np.zeros(2)
+        """Of warm-up, and since zeta was last taken out or put back."""
+        # Running means of squared forces.
+        self._dense = learnt["dense"] = np.zeros((self._n_dense,) * 2)
+        self._others = learnt["others"] = np.zeros(n_hyper + coefficients.value.size - self._n_dense)
+        self._information = learnt["information"] = np.zeros(coefficients.value.shape)
+        self._z = {effect: np.zeros(effect.value.shape, dtype=np.float32) for effect in state.effects}
+        learnt |= {f"z of {effect.label}": squares for effect, squares in self._z.items()}
+        learnt["reference"] = self.coordinates.log_reference
+        self._likelihood = Logistic(state)
+        self._factored: Floats = np.zeros(0)
 
-    def __call__(self, stream: Stream) -> None:
-        hyper = self.state.hyper
-        turns, step_size = self.progress
-        if (turns >= _TRIAL and step_size < _SHORTEST_STEP) or (turns <= _WATCH and not hyper.tuning):
-            self._instead(stream)
-            return
-        few, white = self._enter()
-        first = self._evaluate(few, white, exact=True, entering=True)
-        if turns < _WATCH:
-            self._learn([first.few_force], None)
-            self._instead(stream)
-            return
-
-        share = 0.01 + len(few) / (len(few) + 8 * turns)
-        root = np.linalg.cholesky((1 - share) * self.curvature + np.diag(share * self.curvature.diagonal() + 1e-9))
-        root[: len(self._coordinates)] *= _LIGHT
-        inverse = cho_solve((root, True), np.eye(len(few)), check_finite=False)
-        momentum, velocity = root @ normals(stream, len(few)), normals(stream, len(white))
-
-        def energy(point: _Point) -> float:
-            return 0.5 * (white @ white + velocity @ velocity + momentum @ inverse @ momentum) - point.log_density
-
-        before, size = energy(first), step_size * (0.5 + uniform(stream))
-        point, forces, acceptance = first, [], 0.0
-        try:
-            for n in range(_STEPS):
-                kick = size if n else size / 2
-                momentum += kick * point.few_force
-                few = few + size * (inverse @ momentum)
-                smooth.kick_and_turn(white, velocity, point.white_force, kick, size)
-                point = self._evaluate(few, white, exact=n == _STEPS - 1)
-                forces.append(point.few_force)
-            momentum += size / 2 * point.few_force
-            velocity += size / 2 * point.white_force
-            gain = before - energy(point)
-            acceptance = math.exp(min(gain, 0.0)) if gain < math.inf else 0.0
-        except (ArithmeticError, ValueError):
-            pass  # The path left the support, and so would the reverse path.
-        if hyper.tuning:
-            self._learn(forces if acceptance > 0.05 else [first.few_force], acceptance)
-        if uniform(stream) < acceptance:
-            self._leave(stream, few, point)
-
-    def _learn(self, forces: list[Floats], acceptance: float | None) -> None:
-        self.progress[0] += 1
-        turns, stacked = self.progress[0], np.array(forces)
-        rate = 0.5 if acceptance is None else min(0.3, 3 / (turns - _WATCH + 5))
-        if np.isfinite(stacked).all():
-            self.curvature += rate * (stacked.T @ stacked / len(stacked) - self.curvature)
-        if acceptance is not None:
-            self.progress[1] = min(
-                self.progress[1] * math.exp((acceptance - _ACCEPTANCE) * (turns - _WATCH + 3) ** -0.5), 1.0
-            )
-
-    def _enter(self) -> tuple[Floats, Floats]:
-        state, index, parameters = self.state, self.state.index, self.state.hyper.parameters
-        if self._sign is not state.sign:
-            self._sign = state.sign
-            torn = np.logical_and(*(cells.site_sums(state.visits, 1.0 * (state.sign == side)) for side in (1, -1)))
-            self._side = np.ascontiguousarray(state.sign * ~torn[:, index.cell_site])
-            stick, site = self._torn_at = np.nonzero(torn)
-            plot = index.site_plot[site]
-            shape = index.site_first_cell[site], index.plot_size[plot], np.diff(index.visit_bounds)[plot]
-            self._torn = np.column_stack([stick, site, *shape])
-        few = np.append(state.hyper.position[self._coordinates], state.coefficients.value / self._unit(parameters))
-        return few, np.concatenate([np.zeros(0), *(each.enter(parameters) for each in self.maps)])
-
-    def _leave(self, stream: Stream, few: Floats, point: _Point) -> None:
-        state, site = self.state, self._site
-        state.hyper.position, state.hyper.parameters = self._position(few), point.parameters
-        state.coefficients.value = point.coefficients
-        for each, value in zip(self.maps, point.values, strict=True):
-            each.effect.replace(value)
-        centre, spread = smooth.frames(self._torn, state.sign, self._rest)
-        site.value[self._torn_at] = centre + spread * self._place
-        state.eta[:] = self._rest
-        site.add_to(state.eta, site.value)
-        lower, upper = sites.site_room(state.visits, self._side, state.threshold, state.eta, 1.0)
-        lower[self._torn_at] = upper[self._torn_at] = 0.0
-        free_zeta(state, stream, (lower, upper))
-
-    def _position(self, few: Floats) -> Floats:
-        position = self.state.hyper.position.copy()
-        position[self._coordinates] = few[: len(self._coordinates)]
-        return position
-
-    def _unit(self, parameters: Floats) -> float:
-        sd = parameters[self._site.sd]
-        return float(sd.sum()) / len(sd)
-
-    def _log_prior(self, parameters: Floats, scaled: Floats) -> float:
-        unit = self._unit(parameters)
-        return parameters[0] + self.state.coefficients.log_prior(parameters, unit * scaled) + scaled.size * np.log(unit)
-
-    def _evaluate(self, few: Floats, white: Floats, *, exact: bool, entering: bool = False) -> _Point:
-        """Both ends of a path are exact, and the points between need not be; the reverse path has the same forces."""
-        state, hyper, coefficients, site = self.state, self.state.hyper, self.state.coefficients, self._site
-        position = self._position(few)
-        parameters = hyper.evaluate(position)
-        if not math.isfinite(parameters.sum()) or any(hyper.changes(each.held, parameters) for each in self.maps):
-            raise FloatingPointError
-        scaled, unit = few[len(self._coordinates) :].reshape(coefficients.value.shape), self._unit(parameters)
-        theta, log_prior = unit * scaled, self._log_prior(parameters, scaled)
-
-        values = [
-            each.value(white[a:b], parameters, exact)
-            for each, a, b in zip(self.maps, self._bounds, self._bounds[1:], strict=False)
+    def __call__(self, rng: np.random.Generator) -> None:
+        state, coordinates, likelihood = self.state, self.coordinates, self._prepare()
+        position, z, log_density = coordinates.enter(rng, likelihood)
+        force = coordinates.force(position, z)
+        if self.tuning and self._turns[1] == 0:
+            self._learn([force], 1.0)
+        n, (root, inverse), mass = self._n_dense, self._mass(), 1 + _CURVATURE * self._others
+        speeds = [
+            (1 + np.float32(_Z_CURVATURE) * self._z[effect]).ravel() ** np.float32(-0.5)
+            for effect in likelihood.effects
         ]
-        self._rest[:] = 0.0 if state.offset is None else state.offset
-        coefficients.add_to(self._rest, theta)
-        for each, value in zip(self.maps, values, strict=True):
-            each.effect.add_to(self._rest, value)
-        if entering:
-            centre, spread = smooth.frames(self._torn, state.sign, self._rest)
-            self._place = (site.value[self._torn_at] - centre) / spread
-        sd, by_log_sd = parameters[site.sd], np.empty(state.n_sticks)
-        outputs = self._rest, sd, self._slope, by_log_sd
-        fit = smooth.steady_sites(state.visits, self._side, state.threshold, *outputs)
-        fit += smooth.torn_sites(self._torn, self._place, state.sign, *outputs)
+        momentum = np.append(root @ rng.standard_normal(n), np.sqrt(mass) * rng.standard_normal(len(mass)))
+        velocities = [rng.standard_normal(own.size, dtype=np.float32) for own in z]
 
-        # From here the slope at a cell is that in an increment which enters there and stays.
-        by_visit = smooth.sum_later(state.visits, self._slope)
-        by_theta = coefficients.pull(self._slope, by_visit)
-        by_parameter, pulls = np.zeros(len(parameters)), [np.zeros(0)]
-        by_parameter[site.sd] = by_log_sd / sd + np.vdot(by_theta, scaled) / len(sd)
-        for each, value in zip(self.maps, values, strict=True):
-            effect, slope = each.effect, self._slope
-            if isinstance(effect, PlotEffect):
-                slope = by_visit.take(
-                    state.index.visit_bounds[:-1] if effect.at_start else state.index.interval_visit, axis=1
-                )
-            by_parameter[effect.sd] += np.vecdot(slope, value) / parameters[effect.sd]
-            pulls.append(each.pull(slope, parameters, by_parameter))
+        def drift() -> Floats:
+            return np.append(inverse @ momentum[:n], momentum[n:] / mass)
 
-        force = np.empty(len(few))
-        force[len(self._coordinates) :] = unit * (by_theta.ravel() + coefficients.prior_slope(parameters, theta))
-        for n, coordinate in enumerate(self._coordinates):
-            moved = position.copy()
-            moved[coordinate] += _NUDGE
-            nudged = hyper.evaluate(moved)
-            force[n] = (self._log_prior(nudged, scaled) - log_prior + by_parameter @ (nudged - parameters)) / _NUDGE
-        return _Point(log_prior + fit, force, np.concatenate(pulls), parameters, theta, values)
+        def energy() -> float:
+            return 0.5 * float(momentum @ drift() + sum(map(_squares, z + velocities)))
+
+        def push(force: Force, kick: float, size: float) -> None:
+            momentum[:] += kick * force.position
+            for own, velocity, pull, speed in zip(z, velocities, force.z, speeds, strict=True):
+                leapfrog(own.ravel(), velocity, pull.ravel(), speed, kick, size)
+
+        steps = min(_MOST_STEPS, _LONGEST / self.step_size[0], 6 + self._turns[0] if self.tuning else math.inf)
+        steps, size = math.ceil(steps * rng.uniform(0.7, 1.3)), self.step_size[0] * math.exp(rng.uniform(-0.5, 0.3))
+        gain, seen, terms = energy() - log_density, [force], state.hyper.terms
+        before = state.hyper.position, [term.value for term in terms]
+        try:
+            for step in range(steps):
+                push(force, size if step else size / 2, size)
+                position = position + size * drift()
+                force = coordinates.force(position, z)
+                seen += [force] if self.tuning and step % 3 == 2 else []
+            push(force, size / 2, 0.0)
+            rest, log_density = coordinates.move_to(position, z)
+            gain += log_density - energy()
+        except (ArithmeticError, np.linalg.LinAlgError):
+            gain = math.nan  # The path left the support, and so would the reverse path.
+        accepted, chance = self.decide(rng, gain)
+        if accepted:
+            likelihood.leave(rng, rest)
+        else:
+            state.hyper.move_to(before[0])
+            for term, value in zip(terms, before[1], strict=True):
+                term.value = value
+        if self.tuning:
+            self._turns += 1
+            self._learn(seen if gain > -10 else seen[:1], min(0.5, 4 / (self._turns[1] + 4)))
+            self.step_size *= math.exp(1.5 * (chance - _ACCEPTANCE) * (self._turns[1] + 2) ** -0.6)
+            self.step_size[:] = min(self.step_size[0], 0.8)
+
+    def _prepare(self) -> Logistic:
+        """Choose the likelihood's form and the coefficients' coordinates."""
+        state, coordinates, parameters = self.state, self.coordinates, self.state.hyper.parameters
+        if state.site and self.tuning and self._turns[0] <= _SETTLED:
+            large = parameters[state.site.sd].mean() > (_INTEGRATE_TO if self.without_zeta[0] else _INTEGRATE_FROM)
+            if large != self.without_zeta[0]:
+                self.without_zeta[0], self._turns[1] = large, 0
+        kind = WithoutZeta if self.without_zeta[0] else Logistic
+        if type(self._likelihood) is not kind or self._likelihood.sign is not state.sign:
+            self._likelihood = kind(state)
+        if self.tuning:
+            now = np.log(parameters[state.coefficients.sd]) - coordinates.log_unit(parameters, self._likelihood)
+            coordinates.log_reference += (now - coordinates.log_reference) * 4 / (self._turns[1] + 4)
+        coordinates.centring = self._information / (1 + self._information)
+        return self._likelihood
+
+    def _mass(self) -> tuple[Floats, Floats]:
+        """The dense block's lower Cholesky factor and inverse. Few turns give few forces, so it is shrunk,
+        but for the hyperparameters' part: the direction of the scale must stay light."""
+        if not np.array_equal(self._dense, self._factored):
+            n, self._factored = self._n_dense, self._dense.copy()
+            share = 0.01 + n / (n + 30 * self._turns[1] + 1)
+            hyper = np.arange(n) < len(self.coordinates.moved)
+            squares = self._dense * np.where(np.outer(hyper, hyper) | np.eye(n, dtype=bool), 1, 1 - share)
+            root = np.linalg.cholesky(np.eye(n) + _CURVATURE * squares)
+            self._factors = root, cho_solve((root, True), np.eye(n), check_finite=False)
+        return self._factors
+
+    def _learn(self, seen: list[Force], rate: float) -> None:
+        forces, n = np.array([force.position for force in seen]), self._n_dense
+        if not np.isfinite(forces).all():
+            return
+        self._dense += rate * (forces[:, :n].T @ forces[:, :n] / len(seen) - self._dense)
+        means: list[tuple[Any, Any]] = [
+            (self._others, forces[:, n:]),
+            (self._information, [force.coefficients for force in seen]),
+        ]
+        means += [
+            (self._z[effect], [force.z[i] for force in seen]) for i, effect in enumerate(self._likelihood.effects)
+        ]
+        for mean, values in means:
+            mean += rate * (sum(map(np.square, values)) / len(seen) - mean)
+
+
+def _squares(values: Singles) -> float:
+    return float(np.square(values, dtype=float).sum())

@@ -7,164 +7,203 @@ on which logistic noise stands in for a short range. Here they move with the uti
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import cycle
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from lattraj.sampler.climbing import climb
-from lattraj.sampler.hyper import Walk
-from lattraj.sampler.kernels import sites, utilities
-from lattraj.sampler.kernels.polya_gamma import draw_polya_gamma
-from lattraj.sampler.kernels.random import Stream, uniform
-from lattraj.sampler.kernels.simd import Floats
+from lattraj.kernels.compiling import Floats
+from lattraj.model.fields import Rows, TiledField
+from lattraj.model.terms.spatial import SpatialEffect
+from lattraj.sampler.hyper import Gaussian
+from lattraj.sampler.kernels import utilities
+from lattraj.sampler.moves.move import FAILED, Move
 from lattraj.sampler.moves.plot_level import PlotBlock
-from lattraj.sampler.moves.scales import Rescale
-from lattraj.sampler.reflecting import Reflections
-from lattraj.sampler.scouting import scout
+from lattraj.sampler.polya_gamma import draw_polya_gamma
+from lattraj.sampler.proposals.mode_search import search
+from lattraj.sampler.proposals.newton import newton_step
+from lattraj.sampler.proposals.overrelaxation import Overrelaxation
+from lattraj.sampler.proposals.random_walk import Proposal
 from lattraj.sampler.state import State
-from lattraj.sampler.tiled_field import TiledField
 from lattraj.study.index import Ints
 
 _REDRAWS = 3
 """Proposals of new quantiles for each tile. Over half are accepted in Québec."""
-_CLIMBS = 25
-"""The first turns of warm-up take Newton steps: from a dispersed start, the walk would need many hundreds."""
-_FURTHER_CLIMBS = 15
-"""After a move to another mode."""
+_NEWTON_TURNS, _FURTHER_TURNS = 25, 15
+"""Warm-up begins with Newton steps, since a random walk would need many hundreds; and takes more in a new mode."""
 _SETTLED = 2000
-"""The shape that they give the walk counts as this many of its own adaptations."""
+"""The shape that they give the proposal counts as this many of its own adaptations."""
 
 
-class _Rows(NamedTuple):
+class _Stick(NamedTuple):
+    rows: Rows
+    """Each from the plot's first visit to one at which the stick is at risk."""
     visit: Ints
     by_rank: Ints
-    plot: Ints
-    bounds: Ints
-    member: Ints
-    start: Floats
-    end: Floats
-    eras: Floats
 
 
-class UtilityBlock(Rescale):
-    """The walk's first direction is a change of scale, in which the other terms and the inducing values grow.
+class _Mapped(NamedTuple):
+    log_density: float
+    """Of the quantiles and the inducing values."""
+    utility: Floats
+    inducing: Floats
+    rest: Floats
+    """eta without the effects that are integrated out."""
+
+
+class UtilityBlock(Move):
+    """The proposal's first direction is a change of scale, in which the other terms and the inducing values grow.
 
     In its second, the inducing values grow alone. That has no turn of its own, but the later axes take a share of it,
     so warm-up learns how closely those values should follow the field's sd.
     """
 
-    def __init__(self, state: State, block: PlotBlock, walk: Walk) -> None:
-        super().__init__(state, walk)
-        assert block.spatial and isinstance(block.spatial.field, TiledField)
-        self._block, self._spatial, self._field = block, block.spatial, block.spatial.field
-        self._local = block.independent
-        self._integrated = [effect for effect in (state.site, self._spatial, self._local) if effect]
-        index = state.index
-        self._first_year = index.visit_year[index.visit_bounds[index.visit_plot]]
-        self._eras = self._field.tiling.eras(self._first_year, index.visit_year)
-        self._sign: Floats | None = None
-        self._climbs = state.hyper.tuned["utilities_climbs"] = np.zeros(1)
-        self._reflections = Reflections(state.hyper, walk, "utilities_reflections")
-        self._scouted = state.hyper.tuned["utilities_scouted"] = np.zeros(1)
-        slopes = state.hyper.sensitivity()[self._spatial.range].sum(axis=0) @ walk.directions
-        self._longer = np.append([0.0, 0.0], np.sign(slopes[2:].round(6)))
-        """The step of the walk that lengthens the range."""
+    name, leaves_stale = "utilities", {"omega"}
 
-    def __call__(self, stream: Stream) -> None:
-        self._turn(stream, partial(self._steps, stream))
-        if self.state.hyper.tuning and self._climbs[0] == _CLIMBS and not self._scouted[0] and self._longer.any():
-            self._scouted += 1
+    def __init__(self, state: State, spatial: SpatialEffect) -> None:
+        super().__init__(state)
+        assert isinstance(spatial.field, TiledField)
+        self._block, self._field, hyper = (
+            PlotBlock(state, spatial, with_hyperparameters=False),
+            spatial.field,
+            state.hyper,
+        )
+        self._spatial, self._local = spatial, self._block.local
+        self.integrated = [effect for effect in (state.site, spatial, self._local) if effect]
+        self._others = [effect for effect in state.effects if effect not in self.integrated]
+        self._growing: list[Gaussian] = [state.coefficients, *self._others]
+        own = np.eye(hyper.size)[:, hyper.setting(spatial, self._local) & ~hyper.setting(state.site)]
+        self.proposal = Proposal(self, "walk", np.column_stack([state.scaling(), np.zeros(hyper.size), own]), 0.05)
+        self._overrelaxation, self._sign = Overrelaxation(self.proposal), np.zeros(0)
+        self._newton_turns = self.learnt["newton turns"] = np.zeros(1)
+        self.searched = self.learnt["search"] = np.zeros(1)
+        """0 before the search for a second mode; then 1, or 2 if it moved to another."""
+        self._longer = np.append([0.0, 0.0], np.sign((hyper.slopes[spatial.range].sum(axis=0) @ own).round(6)))
+        """The step that lengthens the range."""
+
+    @classmethod
+    def for_model(cls, state: State) -> list[Self]:
+        tiled = [
+            e for e in state.find(SpatialEffect) if isinstance(e.field, TiledField) and not (e.at_start or e.reverts)
+        ]
+        return [cls(state, tiled[0])] if tiled and state.index.plot_size.max() == 1 else []
+
+    def __call__(self, rng: np.random.Generator) -> None:
+        self._turn(rng, partial(self._steps, rng))
+        if self.tuning and self._newton_turns[0] == _NEWTON_TURNS and not self.searched[0] and self._longer.any():
             # A Newton step costs more than the rest of a turn, and one in two turns keeps up as well.
-            followers = cycle([Walk(self._walk.directions[:, self._longer == 0], size=0.05), None])
-            if scout(lambda distance: self._drag(stream, distance, next(followers))):
-                self._climbs -= _FURTHER_CLIMBS
+            following = Proposal(self, "following", self.proposal.directions[:, self._longer == 0], 0.05)
+            del self.learnt["following root"], self.learnt["following count"]
+            turns = cycle([following, None])
+            moved = search(lambda distance: self._drag(rng, distance, next(turns)))
+            self.searched[0], self._newton_turns[0] = 1 + moved, _NEWTON_TURNS - moved * _FURTHER_TURNS
 
-    def _drag(self, stream: Stream, distance: float, followers: Walk | None) -> float:
-        """A turn that changes the range whatever the log ratio, which it returns. Any followers then climb."""
-        hyper, step, ratio = self.state.hyper, distance * self._longer, np.nan
+    def _drag(self, rng: np.random.Generator, distance: float, following: Proposal | None) -> float:
+        """A turn that changes the range whatever the log ratio, which it returns. The others may then follow."""
+        step, ratio = distance * self._longer, np.nan
 
         def steps() -> Iterator[None]:
             nonlocal ratio
-            if np.isfinite(ratio := hyper.gain(self._walk, self._log_ratio, step)):
-                hyper.move(self._walk, step)
+            if np.isfinite(ratio := self.proposal.gain(self._log_ratio, step)):
+                self.proposal.take(step)
                 yield
-            if followers:
-                yield from climb(hyper, followers, self._log_ratio)
+            if following:
+                yield from newton_step(following, self._log_ratio)
 
-        self._turn(stream, steps)
+        self._turn(rng, steps)
         return ratio
 
-    def _turn(self, stream: Stream, steps: Callable[[], Iterator[None]]) -> None:
-        state, parameters, spatial = self.state, self.state.hyper.parameters, self._spatial
+    def _turn(self, rng: np.random.Generator, steps: Callable[[], Iterator[None]]) -> None:
+        state, parameters, spatial, seen = (
+            self.state,
+            self.state.hyper.parameters,
+            self._spatial,
+            self.state.observations,
+        )
         if self._sign is not state.sign:
             self._sign, self._sticks = state.sign, [self._plan(sign) for sign in state.sign]
         # A logistic variable is a scale mixture of normals, and given it the precision is PG(2, itself).
-        threshold, halves = sites.draw_thresholds(stream, state.sign, state.eta), np.zeros((2, *state.eta.shape))
-        for half in halves:
-            draw_polya_gamma(stream, threshold.ravel(), state.at_risk, half.ravel())
-        self._stream, self._weight, self._utility = stream, halves.sum(axis=0), state.eta - threshold
-        sd = parameters[spatial.sd, None]
-        self._inducing = sd * self._field.draw_inducing(stream, spatial.value / sd, parameters[spatial.range])
-        for effect in self._integrated:
+        threshold, self._weight, utility = seen.thresholds(rng, state.eta), np.zeros(state.eta.shape), state.eta.copy()
+        self._weight.ravel()[seen.cell] = draw_polya_gamma(rng, threshold) + draw_polya_gamma(rng, threshold)
+        utility.ravel()[seen.cell] -= threshold
+        inducing = []
+        for innovations, sd, phi in zip(
+            spatial.innovations(parameters), parameters[spatial.sd], parameters[spatial.range].tolist(), strict=True
+        ):
+            root = self._field.root(phi)
+            inducing.append(
+                root.inducing(root.substitute(innovations[root.rows.order]), sd * rng.standard_normal(len(root.inner)))
+            )
+        for effect in self.integrated:
             effect.value = np.zeros_like(effect.value)
-        state.compose()
 
-        self._quantiles = [np.empty(len(rows.visit)) for rows in self._sticks]
-        self._fit = self._transform(parameters, state.eta, self._inducing, self._utility, _REDRAWS)
-        if np.isfinite(self._fit):
-            for _ in steps():
-                self._accept()
-        self._block.given(stream, self._weight, self._utility - state.eta)
+        self._quantiles = [np.empty(len(stick.visit)) for stick in self._sticks]
+        self._now = self._transform(parameters, state.sum_of(self._others), np.array(inducing), utility, rng)
+        self.tally[FAILED] += not np.isfinite(self._now.log_density)
+        for _ in steps() if np.isfinite(self._now.log_density) else ():
+            self._now = self._trial
+            for term, value in zip(self._growing, self._grown, strict=True):
+                term.value = value
+        state.eta = self._now.rest
+        self._block.given(rng, self._weight, self._now.utility - state.eta)
 
-    def _steps(self, stream: Stream) -> Iterator[None]:
-        hyper = self.state.hyper
-        if hyper.tuning and self._climbs[0] < _CLIMBS:
-            self._climbs += 1
-            self._walk.count = _SETTLED
-            return climb(hyper, self._walk, self._log_ratio)
-        return self._reflections.steps(stream, self._log_ratio, self._axes(stream))
-
-    def _axes(self, stream: Stream) -> list[int]:
-        """The last axis moves the range along the ridge, so it always has a turn. The others have half as many."""
-        *others, last = 0, *range(2, len(self._walk.root))
-        return [*others[int(2 * uniform(stream)) :: 2], last]
+    def _steps(self, rng: np.random.Generator) -> Iterator[None]:
+        if self.tuning and self._newton_turns[0] < _NEWTON_TURNS:
+            self._newton_turns += 1
+            self.proposal.count[0] = _SETTLED
+            return newton_step(self.proposal, self._log_ratio)
+        # The last axis moves the range along the ridge, so it always has a turn. The others have half as many.
+        *others, last = 0, *range(2, len(self.proposal.root))
+        return self._overrelaxation.steps(rng, self._log_ratio, [*others[rng.integers(2) :: 2], last])
 
     def _log_ratio(self, proposed: Floats, step: Floats) -> float:
-        self._inducing_growth = float(np.exp(step[0] + step[1]))
-        return super()._log_ratio(proposed, step)
-
-    def _likelihood_gain(self, proposed: Floats) -> float:
-        utility, inducing = self._utility.copy(), self._inducing_growth * self._inducing
-        fit = self._transform(proposed, self._common * self._eta, inducing, utility, 0)
-        self._trial = fit, utility, inducing
-        return fit - self._fit + inducing.size * np.log(self._inducing_growth)
-
-    def _accept(self) -> None:
-        super()._accept()
-        self._fit, self._utility, self._inducing = self._trial
-
-    def _transform(self, parameters: Floats, rest: Floats, inducing: Floats, utility: Floats, redraws: int) -> float:
-        """The log density of the quantiles and the inducing values. ``rest`` is eta without the integrated effects."""
-        state, spatial, total = self.state, self._spatial, 0.0
-        local_sds = parameters[self._local.sd] if self._local else np.zeros(state.n_sticks)
-        settings = state.site_sd(parameters), parameters[spatial.sd], local_sds, parameters[spatial.range]
-        for k, (rows, site_sd, sd, local_sd, phi) in enumerate(zip(self._sticks, *settings, strict=True)):
-            within, explained, by_era, log_density = self._field.given_inducing(sd, phi, inducing[k])
-            mean = rest[k, rows.visit] + np.einsum("re,er->r", by_era.take(rows.plot, axis=0), rows.eras)
-            sign, weight, x = state.sign[k, rows.visit], self._weight[k, rows.visit], utility[k, rows.visit] - mean
-            years, variances = rows.end - rows.start, (site_sd**2, sd**2, local_sd**2)
-            stand_ins = utilities.stand_ins(*rows[1:3], years, sign, mean, weight, site_sd**2, sd**2 + local_sd**2)
-            data = *rows[3:], weight, np.array([sign, mean, *stand_ins]), within, explained, variances
-            total += log_density + utilities.transform(self._stream, *data, x, self._quantiles[k], redraws)
-            utility[k, rows.visit] = mean + x
-        return total
-
-    def _plan(self, sign: Floats) -> _Rows:
-        index, visit = self.state.index, np.flatnonzero(sign)
-        order, bounds, member = self._field.by_tile(index.visit_plot[visit])
-        visit = visit[order]
-        span = self._first_year[visit].astype(float), index.visit_year[visit].astype(float)
-        by_rank = np.lexsort((index.visit_rank[visit], np.searchsorted(bounds, np.arange(len(visit)), "right")))
-        return _Rows(
-            visit, by_rank, index.visit_plot[visit], bounds, member, *span, np.ascontiguousarray(self._eras[visit].T)
+        state, current, growth = self.state, self.state.hyper.parameters, np.exp(step[0])
+        self._grown = [growth * term.value for term in self._growing]
+        dimension = state.coefficients.value.size + state.n_sticks * sum(effect.free.sum() for effect in self._others)
+        gain = proposed[0] - current[0] + step[0] * dimension + (step[0] + step[1]) * self._now.inducing.size
+        for term, value in zip(self._growing, self._grown, strict=True):
+            gain += term.log_prior(proposed, value) - term.log_prior(current)
+        rest, inducing = (
+            state.offset + growth * (self._now.rest - state.offset),
+            np.exp(step[:2].sum()) * self._now.inducing,
         )
+        self._trial = self._transform(proposed, rest, inducing, self._now.utility.copy())
+        return gain + self._trial.log_density - self._now.log_density
+
+    def _transform(
+        self,
+        parameters: Floats,
+        rest: Floats,
+        inducing: Floats,
+        utility: Floats,
+        rng: np.random.Generator | None = None,
+    ) -> _Mapped:
+        """Fill the utilities from the quantiles; or with a generator the reverse, and then redraw both."""
+        state, field, total, none = self.state, self._field, 0.0, np.zeros(self.state.n_sticks)
+        sds = (parameters[effect.sd] if effect else none for effect in (state.site, self._local, self._spatial))
+        settings = zip(self._sticks, *sds, parameters[self._spatial.range].tolist(), strict=True)
+        for k, ((rows, visit, by_rank), site_sd, local_sd, sd, phi) in enumerate(settings):
+            kriged, log_density = field.kriged(inducing[k], sd, phi)
+            years, eras, by_era = field.temporal(rows)
+            mean = rest[k, visit] + np.einsum(
+                "re,re->r", kriged.take(rows.plot, axis=0), by_era.take(rows.span, axis=0)
+            )
+            sign, weight, x = state.sign[k, visit], self._weight[k, visit], utility[k, visit] - mean
+            sites = utilities.ep_sites(
+                by_rank, rows.plot, rows.length, sign, mean, weight, site_sd**2, sd**2 + local_sd**2
+            )
+            places = rows.fronts.pivots, field.member[rows.plot], rows.span
+            covariance = field.spatial(phi)[:2], (years, eras), sd, site_sd**2 + local_sd**2 * rows.length, weight
+            uniforms = 1 - rng.random((_REDRAWS, len(x) + len(places[0]))) if rng else np.zeros((0, 0))
+            total += log_density + utilities.transform(
+                *places, *covariance, (sign, mean, *sites), x, self._quantiles[k], uniforms
+            )
+            utility[k, visit] = mean + x
+        return _Mapped(total, utility, inducing, rest)
+
+    def _plan(self, sign: Floats) -> _Stick:
+        index, visit = self.state.index, np.flatnonzero(sign)
+        plot = index.visit_plot[visit]
+        first_year = index.visit_year[index.visit_bounds[plot]]
+        rows = self._field.rows(plot, first_year, index.visit_year[visit], np.full(len(visit), -1))
+        visit = visit[rows.order]
+        return _Stick(rows, visit, np.lexsort((index.visit_rank[visit], self._field.tile[rows.plot])))

@@ -1,0 +1,84 @@
+"""Effective draws a CPU second of the step and of a long nutpie run: python benchmarks/against_nutpie.py --out DIR
+
+Each sampler runs one chain, and its time includes warm-up but not compilation. A run is kept in the folder, and is not
+made again.
+"""
+
+import argparse
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from common import PARAMETERS, diagnostics, load_study, print_table
+from lean_model import lean_model
+from scipy.stats import f as f_distribution
+
+import lattraj as lt
+
+WARM_UP = 400
+
+
+def run_nutpie(study: lt.Study, seconds: float) -> xr.Dataset:
+    import nutpie
+
+    model = lean_model(study)
+    kept = [name for name in PARAMETERS if name in model.named_vars]
+    compiled, start = nutpie.compile_pymc_model(model, var_names=kept), time.process_time()
+    options = {"draws": int(20 * seconds), "tune": WARM_UP, "chains": 1, "cores": 1, "seed": 1, "progress_bar": False}
+    sampler = nutpie.sample(compiled, blocking=False, **options)
+    while time.process_time() - start < seconds:
+        time.sleep(1)
+    tree = sampler.abort()
+    made = np.count_nonzero(np.nan_to_num(tree["sample_stats"]["n_steps"].values))
+    return (
+        tree.posterior.dataset[kept].isel(draw=slice(made)).drop_attrs().assign_attrs(cpu=time.process_time() - start)
+    )
+
+
+def run_step(study: lt.Study, draws: int) -> xr.Dataset:
+    options = {"chains": 1, "cores": 1, "seed": 1, "progressbar": False}
+    lt.fit(study, draws=1, tune=30, **options)
+    start = time.process_time()
+    return lt.fit(study, draws=draws, **options).posterior.drop_attrs().assign_attrs(cpu=time.process_time() - start)
+
+
+def smallest_ess(posterior: xr.Dataset) -> float:
+    """Of the chain's two halves as two chains, so that a trend counts against it."""
+    half = posterior.sizes["draw"] // 2
+    halves = [posterior.isel(chain=0, draw=slice(n * half, (n + 1) * half)).drop_vars("draw") for n in range(2)]
+    return float(diagnostics(xr.concat(halves, "chain").assign_coords(chain=[0, 1], draw=np.arange(half)))["ess"])
+
+
+def rows(options: argparse.Namespace) -> Iterator[dict[str, object]]:
+    runs = {"nutpie": (run_nutpie, 60 * options.minutes), "pg": (run_step, options.draws)}
+    for name in options.studies:
+        row: dict[str, object] = {"study": name}
+        ess, rate = {}, {}
+        for sampler in options.samplers:
+            if not (file := options.out / f"{name}_{sampler}.nc").exists():
+                run, length = runs[sampler]
+                run(load_study(name), length).to_netcdf(file, engine="h5netcdf")
+            posterior = xr.load_dataset(file, engine="h5netcdf")
+            ess[sampler], cpu = smallest_ess(posterior), posterior.attrs["cpu"]
+            rate[sampler] = ess[sampler] / cpu
+            row[sampler] = f"ESS {ess[sampler]:.0f} from {posterior.sizes['draw']:,} draws in {cpu:.0f} s"
+        if len(rate) == 2:
+            # An estimate of ESS is uncertain like a variance; it rests on about a quarter as many batch means.
+            spread = f_distribution(*(max(each / 4, 2) for each in ess.values())).ppf([0.05, 0.95])
+            lead = rate["pg"] / rate["nutpie"]
+            row["lead (90% interval)"] = f"{lead:.0f} × ({lead * spread[0]:.0f} to {lead * spread[1]:.0f})"
+        yield row
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=["simulated", "plum_island", "quebec_forest"])
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--samplers", nargs="+", default=["nutpie", "pg"], choices=["nutpie", "pg"])
+    parser.add_argument("--minutes", type=float, default=30, help="of CPU time for nutpie")
+    parser.add_argument("--draws", type=int, default=2000, help="for the step")
+    arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    print_table(rows(arguments))

@@ -1,0 +1,192 @@
+"""Cholesky factors of covariances between spans of years, at a cost linear in the number of visits.
+
+Row i is a plot over a span of years, and
+
+    M[i, j] = variance · years[span[i], span[j]] · correlation[plot[i], plot[j]] + noise[i, j] = (U'U)[i, j],
+
+where the noise has a diagonal and one entry between a row and the ``previous`` row of its plot. With rows in order of
+their end, a block of rows meets only the later rows that have begun by then: at most about one for each plot. So each
+block is eliminated in a small dense matrix, its front (Irons 1970). ``panels`` hold the rows of U, as one dense
+matrix (pivot, member) for each front.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lattraj.kernels.compiling import Floats, Reals, kernel, summing_kernel
+from lattraj.kernels.lapack import eliminate
+from lattraj.study.index import Ints
+
+
+class Fronts(NamedTuple):
+    """Front f eliminates the rows ``pivots[f]:pivots[f + 1]``, and holds ``members[bounds[f]:bounds[f + 1]]``."""
+
+    pivots: Ints
+    bounds: Ints
+    members: Ints
+
+
+def plan_fronts(reach: Ints) -> Fronts:
+    """Fronts for a matrix whose row i is zero before the column reach[i]."""
+    n = len(reach)
+    typical_front = (np.arange(n) - reach).sum() / max(n, 1)
+    block = n if n < min(2.5 * typical_front, 500) else int(np.clip(typical_front / 2, 16, 96))
+    pivots = np.linspace(0, n, -(-n // max(block, 1)) + 1).astype(np.int64)
+    members = [first + np.flatnonzero(reach[first:] < stop) for first, stop in zip(pivots, pivots[1:], strict=False)]
+    bounds = np.cumsum([0, *map(len, members)])
+    return Fronts(pivots, bounds, np.concatenate([np.zeros(0, dtype=np.int64), *members]))
+
+
+@kernel
+def factor(
+    pivots: Ints,
+    bounds: Ints,
+    members: Ints,
+    plot: Ints,
+    span: Ints,
+    previous: Ints,
+    correlation: Floats,
+    years: Floats,
+    variance: float,
+    diagonal: Floats,
+    coupling: Floats,
+    columns: Floats,
+) -> tuple[Floats, float, Floats]:
+    """Factor M. Returns the factor's rows, log det M (NaN unless M is positive definite) and columns' M⁻¹ columns.
+
+    ``columns`` (row, column) ride along as the last members of each front, whose corner gathers their products.
+    """
+    extra = columns.shape[1]
+    largest, n_entries = extra, 0
+    for f in range(len(pivots) - 1):
+        largest = max(largest, bounds[f + 1] - bounds[f] + extra)
+        n_entries += (bounds[f + 1] - bounds[f]) * (pivots[f + 1] - pivots[f])
+    panels = np.zeros(n_entries)
+    buffers = np.empty((2, largest * largest))
+    position, carried = np.empty(len(plot), dtype=np.int64), np.empty(largest, dtype=np.uint64)
+    old, old_rows, old_pivots = np.zeros((extra, extra)), members[:0], 0
+    log_det, filled = 0.0, 0
+    for f in range(len(pivots) - 1):
+        rows, n, size = members[bounds[f] : bounds[f + 1]], pivots[f + 1] - pivots[f], bounds[f + 1] - bounds[f]
+        front = buffers[f % 2, : (size + extra) ** 2].reshape(size + extra, size + extra)
+        plots, spans = np.empty(size, np.uint64), np.empty(size, np.uint64)
+        for a in range(size + extra):
+            front[a, a:] = 0.0
+        for a in range(size):
+            position[rows[a]], plots[a], spans[a] = a, plot[rows[a]], span[rows[a]]
+        for a in range(n):
+            nearness, shared, line = correlation[plots[a]], years[spans[a]], front[a]
+            for b in range(np.uint64(a), np.uint64(size)):
+                line[b] = variance * shared[spans[b]] * nearness[plots[b]]
+            line[a] += diagonal[rows[a]]
+            for c in range(extra):
+                line[size + c] = columns[rows[a], c]
+        for b in range(size):
+            if pivots[f] <= previous[rows[b]] < pivots[f + 1]:
+                front[previous[rows[b]] - pivots[f], b] += coupling[rows[b]]
+
+        for a in range(old_pivots, len(old)):
+            carried[a] = position[old_rows[a]] if a < len(old_rows) else size + a - len(old_rows)
+        for a in range(old_pivots, len(old)):
+            line, old_line = front[carried[a]], old[a]
+            for b in range(np.uint64(a), np.uint64(len(old))):
+                line[carried[b]] += old_line[b]
+
+        if not eliminate(front, n):
+            return panels, np.nan, np.zeros((extra, extra))
+        for a in range(n):
+            log_det += 2.0 * math.log(front[a, a])
+            line, kept = front[a], panels[filled : filled + size]
+            for b in range(np.uint64(a), np.uint64(size)):
+                kept[b] = line[b]
+            filled += size
+        old, old_rows, old_pivots = front, rows, n
+
+    products, corner = np.empty((extra, extra)), len(old) - extra
+    for a in range(extra):
+        for b in range(a, extra):
+            products[a, b] = products[b, a] = -old[corner + a, corner + b]
+    return panels, log_det, products
+
+
+@summing_kernel
+def substitute(pivots: Ints, bounds: Ints, members: Ints, panels: Floats, x: Floats, transposed: bool) -> None:
+    """Replace x (row) by U'⁻¹ x if ``transposed``, or else by U⁻¹ x."""
+    local, n_fronts = np.empty(len(x)), len(pivots) - 1
+    at = 0 if transposed else len(panels)
+    for turn in range(n_fronts):
+        f = turn if transposed else n_fronts - 1 - turn
+        rows, n, size = members[bounds[f] : bounds[f + 1]], pivots[f + 1] - pivots[f], bounds[f + 1] - bounds[f]
+        for a in range(size):
+            local[a] = x[rows[a]]
+        for a in range(n if transposed else 0):
+            line = panels[at : at + size]
+            local[a] = value = local[a] / line[a]
+            for b in range(np.uint64(a + 1), np.uint64(size)):
+                local[b] -= value * line[b]
+            at += size
+        for a in range(-1 if transposed else n - 1, -1, -1):
+            at -= size
+            line, value = panels[at : at + size], local[a]
+            for b in range(np.uint64(a + 1), np.uint64(size)):
+                value -= line[b] * local[b]
+            local[a] = value / line[a]
+        for a in range(size):
+            x[rows[a]] = local[a]
+
+
+@summing_kernel
+def multiply(
+    pivots: Ints, bounds: Ints, members: Ints, low: Reals, high: Reals, share: float, x: Reals, transposed: bool
+) -> tuple[Reals, Reals]:
+    """U'x if ``transposed``, or else Ux and (high - low) x, for each row of x and U = low + share · (high - low).
+
+    ``members`` may renumber U's columns. Four rows of U go together, from a column that leaves whole vectors to do.
+    """
+    real, out, change = x.dtype.type, np.zeros(x.shape, x.dtype), np.zeros(x.shape, x.dtype)
+    local, at, keep, take = np.empty(x.shape, x.dtype), 0, real(1 - share), real(share)
+    for f in range(len(pivots) - 1):
+        rows, first, n = members[bounds[f] : bounds[f + 1]], pivots[f], pivots[f + 1] - pivots[f]
+        size = len(rows)
+        for k in range(len(x)):
+            for b in range(size):
+                local[k, b] = 0 if transposed else x[k, np.uint64(rows[b])]
+        for a in range(0, n, 4):
+            columns = range(np.uint64(max(a - (a - size) % 16, 0)), np.uint64(size))
+            a1, a2, a3 = min(a + 1, n - 1), min(a + 2, n - 1), min(a + 3, n - 1)
+            i0, i1 = np.uint64(at + a * size), np.uint64(at + a1 * size)
+            i2, i3 = np.uint64(at + a2 * size), np.uint64(at + a3 * size)
+            for k in range(len(x)):
+                line = local[k]
+                if transposed:
+                    x0, x1 = x[k, first + a], x[k, first + a1] * real(a1 > a)
+                    x2, x3 = x[k, first + a2] * real(a2 > a1), x[k, first + a3] * real(a3 > a2)
+                    for b in columns:
+                        below = x0 * low[i0 + b] + x1 * low[i1 + b] + x2 * low[i2 + b] + x3 * low[i3 + b]
+                        above = x0 * high[i0 + b] + x1 * high[i1 + b] + x2 * high[i2 + b] + x3 * high[i3 + b]
+                        line[b] += keep * below + take * above
+                    continue
+                l0 = l1 = l2 = l3 = h0 = h1 = h2 = h3 = real(0)
+                for b in columns:
+                    y = line[b]
+                    l0, l1, l2, l3 = (
+                        l0 + y * low[i0 + b],
+                        l1 + y * low[i1 + b],
+                        l2 + y * low[i2 + b],
+                        l3 + y * low[i3 + b],
+                    )
+                    h0, h1, h2, h3 = (
+                        h0 + y * high[i0 + b],
+                        h1 + y * high[i1 + b],
+                        h2 + y * high[i2 + b],
+                        h3 + y * high[i3 + b],
+                    )
+                for row, below, above in ((a, l0, h0), (a1, l1, h1), (a2, l2, h2), (a3, l3, h3)):
+                    out[k, first + row], change[k, first + row] = keep * below + take * above, above - below
+        for k in range(len(x) if transposed else 0):
+            for b in range(size):
+                out[k, np.uint64(rows[b])] += local[k, b]
+        at += n * size
+    return out, change

@@ -1,0 +1,245 @@
+"""What every kind of term gives the rest of lattraj: an `Addend` in the graph, and for the step an `Effect`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from lattraj.errors import InputError
+from lattraj.kernels import levels
+from lattraj.kernels.compiling import Floats, Reals
+from lattraj.model.graphs import Point
+from lattraj.model.marks import Mark
+from lattraj.model.terms import Term
+from lattraj.model.years import decay, effective_years
+from lattraj.study import Study
+from lattraj.study.index import Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Addend:
+    """One term of eta, with the expressions that make it up."""
+
+    term: Term
+    expression: Variable
+    rv: Variable | None = None
+    """The random variable of a random effect."""
+    pieces: Mapping[str, Variable] = field(default_factory=dict)
+    """The expressions that the step or a fit needs, such as "sd"."""
+    kept: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The dims of the pieces that a fit keeps as ``name_piece``, or "value" as ``name``. ``{}`` stands for the name."""
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    effect: "type[Effect] | None" = None
+    """Without one, the step draws the piece "coefficients", whose design is the pieces "matrix" and any "level"."""
+    facts: Mapping[str, Any] = field(default_factory=dict)
+
+
+def marked(term: Term, expression: Any, rv: Variable, pieces: Mapping[str, Any], **fields: Any) -> TensorVariable:
+    """The expression, labelled so that `unmarked` finds its `Addend` in this model or any copy of it."""
+    given = {name: piece for name, piece in pieces.items() if piece is not None}
+    return Mark("term", term=term, pieces=tuple(given), fields=fields)(expression, rv, *given.values())
+
+
+def unmarked(expression: Variable) -> Addend:
+    facts, (_, rv, *pieces) = expression.owner.op.facts, expression.owner.inputs
+    return Addend(facts["term"], expression, rv, dict(zip(facts["pieces"], pieces, strict=True)), **facts["fields"])
+
+
+def per_stick(value: Any, study: Study, name: str) -> TensorVariable:
+    value = pt.as_tensor_variable(value).astype("float64")
+    if value.ndim > 1 or value.type.shape not in {(), (None,), (1,), (len(study.states) - 1,)}:
+        raise InputError(f"The scale, range and rate of {name} must be scalars or have one value for each stick.")
+    return pt.abs(value)
+
+
+def checked_rate(rate: Any, study: Study, name: str, part: str) -> TensorVariable | None:
+    if part not in ("start", "change"):
+        raise InputError(f"part must be 'start' or 'change', not {part!r}.")
+    if rate is not None and part == "start":
+        raise InputError(f"{name} is in the start, which has no years to revert in. Leave out its rate.")
+    return None if rate is None else per_stick(rate, study, name)
+
+
+def root_years(years: Ints, rate: Any) -> Any:
+    """The sd of an innovation over so many years, for unit noise."""
+    return effective_years(years, 0 if rate is None else rate) ** 0.5
+
+
+def changes(innovations: TensorVariable, rate: TensorVariable | None, study: Study, *, per_plot: bool) -> Any:
+    """What the innovations (stick, interval or step) add to eta over each step: without reversion, themselves."""
+    index = study.index
+    interval = np.arange(len(index.interval_plot)) if per_plot else index.step_interval
+    if rate is not None:
+        # A parallel prefix sum (Hillis and Steele 1986): after each turn, a level holds twice as many innovations.
+        row, rank, end = np.arange(len(interval)), index.visit_rank[index.interval_visit[interval]], index.interval_end
+        stride, level = 1 if per_plot else index.plot_size[index.interval_plot[interval]], innovations
+        for lag in 2 ** np.arange(int(rank.max() - 1).bit_length()):
+            earlier = np.where(rank > lag, row - lag * stride, row)
+            left = decay(end[interval] - end[interval[earlier]], rate[..., None]) * (rank > lag)
+            level = level + left * level[:, earlier]
+        innovations = level - (rank > 1) * level[:, np.where(rank > 1, row - stride, row)]
+    return innovations[:, index.step_interval] if per_plot else innovations
+
+
+class Reserve(Protocol):
+    """Has an expression of the hyperparameters computed, and returns its place in the vector ``parameters``."""
+
+    def __call__(self, expression: Any, *shape: int, positive: bool = False) -> slice: ...
+
+
+class Effect:
+    """A zero-mean Gaussian term as the step holds it: a linear map of standard normals z (stick, row).
+
+        innovation = scale · colour(z),    level = decay · the level before + innovation
+
+    ``value`` (stick, row) holds the levels. A row is a plot or site at the start, and otherwise an interval or step.
+    This base has independent rows. A kind says how it correlates them in `colour`, `whiten`, `pull` and
+    `log_density`, and how its PyMC variable holds them in `from_variable` and `to_variable`.
+    """
+
+    per_plot: ClassVar[bool] = False
+    """Whether the sites of a plot share a row."""
+
+    def __init__(self, addend: Addend, study: Study, reserve: Reserve, order: Ints | None = None) -> None:
+        """``order`` rearranges the plots or intervals whose rows ``value`` holds."""
+        self.label, self.at_start, self.reverts = addend.term.name, addend.term.part == "start", addend.term.reverts
+        self.n_sticks = n_sticks = len(study.states) - 1
+        self._lay_out(study, order)
+        sd, rate = addend.pieces["sd"], addend.pieces.get("rate")
+        scale, factor = self.scales(addend, sd, root_years(self._gaps[:, None], rate))
+        self.sd = reserve(sd, n_sticks, positive=True)
+        self._scale, self._factor = (reserve(each, len(self._gaps), n_sticks) for each in (scale, factor))
+        self._decay = reserve(decay(self._gaps[:, None], rate), len(self._gaps), n_sticks) if self.reverts else None
+        self.slot = slice(self.sd.start, (self._decay or self._factor).stop)
+        """All its parameters, each with the sticks as its last axis."""
+        self.held = slice(0, 0)
+        """Those in which `pull` gives no slope, and which must not change between `whiten` and `colour`."""
+        self.free = np.bincount(self._gap)
+        """(gap): the dimension of a stick's innovations."""
+        self.value = np.zeros((n_sticks, len(self._gap)))
+
+    def scales(self, addend: Addend, sd: Variable, root_years: Any) -> tuple[Any, Any]:
+        """An innovation's scale, and its ratio to the PyMC variable, both (gap, stick)."""
+        return sd * root_years, root_years
+
+    def colour(self, z: Reals, parameters: Floats) -> Reals:
+        """In single precision it only guides a trajectory, and may be approximate."""
+        return z
+
+    def whiten(self, unit: Floats, parameters: Floats, rng: np.random.Generator) -> Floats:
+        return unit
+
+    def pull(self, slope: Reals, z: Reals, parameters: Floats, by_parameter: Floats) -> Reals:
+        """The adjoint of `colour`: return the slope in z, and add that in its parameters to ``by_parameter``."""
+        return slope
+
+    def log_density(self, unit: Floats, parameters: Floats) -> float:
+        """Of colour(z), up to a constant."""
+        return -0.5 * float(np.vdot(unit, unit))
+
+    def from_variable(self, variable: Floats) -> Floats:
+        return variable
+
+    def to_variable(self, rows: Floats) -> Floats:
+        return rows
+
+    def load(self, point: Point, name: str, parameters: Floats) -> None:
+        self.accumulate(self.from_variable(point[name]) * self._by_row(parameters[self._factor]), parameters)
+
+    def stored(self, parameters: Floats) -> Floats:
+        return self.to_variable(self.innovations(parameters) / self._by_row(parameters[self._factor]))
+
+    def innovations(self, parameters: Floats, value: Floats | None = None) -> Floats:
+        value = self.value if value is None else value
+        before = _padded(value).take(self._previous, axis=1)
+        return value - (before * self._by_row(parameters[self._decay]) if self.reverts else before)
+
+    def accumulate(self, innovations: Floats, parameters: Floats) -> None:
+        """Set the value."""
+        out, decays = np.zeros((self.n_sticks, len(self._target_row))), self._decays(parameters)
+        unit = np.ascontiguousarray(innovations)
+        levels.accumulate(self._table, self._widest, unit, np.ones_like(decays), decays, out, np.zeros((0, 0)))
+        self.value = out.take(self._row_target, axis=1)
+
+    def levels(self, value: Floats | None = None) -> Floats:
+        """The share of eta: (stick, visit) if ``per_plot``, and otherwise (stick, cell)."""
+        return _padded(self.value if value is None else value).take(self._target_row, axis=1)
+
+    def log_prior(self, parameters: Floats, value: Floats | None = None) -> float:
+        scale = parameters[self._scale]
+        unit = self.innovations(parameters, value) / self._by_row(scale)
+        return self.log_density(unit, parameters) - self._log_volume(scale)
+
+    def log_jacobian(self, parameters: Floats) -> float:
+        """Of the map from the PyMC variable to the value."""
+        return self._log_volume(parameters[self._factor])
+
+    def normals(self, parameters: Floats, rng: np.random.Generator) -> Floats:
+        """The z behind the value."""
+        return self.whiten(self.innovations(parameters) / self._by_row(parameters[self._scale]), parameters, rng)
+
+    def set_normals(self, z: Floats, parameters: Floats) -> None:
+        self.accumulate(self.colour(z, parameters) * self._by_row(parameters[self._scale]), parameters)
+
+    def forward(self, z: Reals, parameters: Floats, out: Reals) -> None:
+        """Add the levels that z would give to ``out``, which is shaped as `levels`."""
+        before = np.empty(z.shape if self.reverts else (0, 0), z.dtype)
+        unit, scale = self.colour(z, parameters), parameters[self._scale].reshape(-1, self.n_sticks)
+        self._latest = (self._table, self._widest, unit, scale, self._decays(parameters)), before
+        levels.accumulate(*self._latest[0], out, before)
+
+    def backward(self, slope: Reals, z: Reals, parameters: Floats, by_parameter: Floats) -> Reals:
+        """The adjoint of the latest `forward`, as `pull` is of `colour`."""
+        by_unit, by_scale, by_decay = levels.pull_back(*self._latest[0], slope, self._latest[1])
+        by_parameter[self._scale] += by_scale.ravel()
+        if self.reverts:
+            by_parameter[self._decay] += by_decay.ravel()
+        return self.pull(by_unit, z, parameters, by_parameter)
+
+    def _also(self, reserve: Reserve, expression: Any, *shape: int) -> slice:
+        place = reserve(expression, *shape)
+        self.slot = slice(self.slot.start, place.stop)
+        return place
+
+    def _decays(self, parameters: Floats) -> Floats:
+        return parameters[self._decay].reshape(-1, self.n_sticks) if self.reverts else self._ones
+
+    def _by_row(self, by_gap: Floats) -> Floats:
+        by_stick = by_gap.reshape(-1, self.n_sticks).T
+        return by_stick if len(self._gaps) == 1 else by_stick.take(self._gap, axis=1)
+
+    def _log_volume(self, by_gap: Floats) -> float:
+        return float(self.free @ np.log(abs(by_gap)).reshape(-1, self.n_sticks).sum(axis=1))
+
+    def _lay_out(self, study: Study, order: Ints | None) -> None:
+        """Tie the rows to the visits. A block is the rows of one plot at the start, or of one interval."""
+        index = study.index
+        visits = np.arange(len(index.visit_plot)) if self.at_start else index.interval_visit
+        block = index.visit_plot if self.at_start else np.arange(len(visits))
+        years = np.ones(index.n_plots, dtype=np.int64) if self.at_start else index.interval_years
+        width = np.ones_like(index.visit_plot) if self.per_plot else index.plot_size[index.visit_plot]
+        target, width = (np.cumsum(width) - width)[visits], width[visits]
+        block_width = width[np.unique(block, return_index=True)[1]]
+        order = np.arange(len(years)) if order is None else order
+        source = (np.cumsum(block_width[order]) - block_width[order])[np.argsort(order)]
+        self._gaps, gap = np.unique(years, return_inverse=True)
+        continues = (index.visit_rank[visits] > 1) & (not self.at_start)
+        self._table = np.column_stack([source[block], target, width, gap[block], continues])
+        self._widest, self._ones = int(width.max()), np.ones((len(self._gaps), self.n_sticks))
+
+        entry = np.repeat(np.arange(len(visits)), width)
+        within = np.arange(len(entry)) - (np.cumsum(width) - width)[entry]
+        rows, targets = source[block][entry] + within, target[entry] + within
+        self._target_row = np.full(len(index.visit_plot if self.per_plot else index.cell_visit), -1)
+        self._row_target, self._gap, self._previous = np.zeros((3, block_width.sum()), dtype=np.int64)
+        self._target_row[targets], self._row_target[rows], self._gap[rows] = rows, targets, gap[block][entry]
+        self._previous[rows] = np.where(continues[entry], source[block[entry - 1]] + within, -1)
+
+
+def _padded(value: Floats) -> Floats:
+    """With a last column of zeros, for the position -1."""
+    return np.concatenate([value, np.zeros((len(value), 1))], axis=1)

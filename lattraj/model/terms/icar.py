@@ -1,0 +1,153 @@
+"""epsilon: an intrinsic conditional autoregression (Besag, York and Mollié 1991) over the subplots of each plot."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from lattraj.kernels.compiling import Floats, Reals
+from lattraj.model.distributions import ZeroSum, ZeroSumICAR
+from lattraj.model.terms import Part, Term
+from lattraj.model.terms.effect import Addend, Effect, Reserve, changes, checked_rate, marked, per_stick, root_years
+from lattraj.study import Study
+from lattraj.study.index import Index, Ints
+
+
+def subplot_effect(name: str, study: Study, sigma: Any, *, part: Part = "change", rate: Any = None) -> TensorVariable:
+    """Declare an ICAR field within each plot: N(0, years · sigma² · pinv(R - W)), with no years at the start.
+
+    Parameters
+    ----------
+    name
+        Of the term. The random variable, at unit scale, is named ``{name}_unit``.
+    study
+        The study that the model is of.
+    sigma
+        A scalar, or one for each stick.
+    part
+        "change" for drift noise, or "start" for the first visit.
+    rate
+        With one, the level reverts to zero by exp(-rate) a year. By default it is a random walk.
+
+    Returns
+    -------
+    TensorVariable
+        (stick, step) or (stick, site), to add to that part of `trajectory`.
+
+    Examples
+    --------
+    >>> import pymc as pm, lattraj as lt
+    >>> study = lt.simulate(plots=12).study
+    >>> with pm.Model(coords=study.coords):
+    ...     epsilon = lt.subplot_effect("epsilon", study, pm.HalfNormal("sigma_epsilon"))
+    """
+    rate, index = checked_rate(rate, study, name, part), study.index
+    edges, parts = (index.edges, index.site_part) if part == "start" else _step_graph(index)
+    if not edges.size:
+        return pt.constant(0.0)
+    sigma, dims = per_stick(sigma, study, name), ("stick", "site" if part == "start" else "step")
+    unit = ZeroSumICAR(f"{name}_unit", edges, parts, dims=dims)
+    years = 1.0 if part == "start" else root_years(index.interval_years[index.step_interval, None], rate).T
+    value = sigma[..., None] * years * unit
+    return marked(
+        Term(name, "icar", part, reverts=rate is not None),
+        changes(value, rate, study, per_plot=False),
+        unit,
+        {"value": value, "sd": sigma, "rate": rate},
+        kept={"sd": ("stick",), "value": dims, "rate": ("stick",)},
+        effect=SubplotEffect,
+        facts={"parts": parts},
+    )
+
+
+def _step_graph(index: Index) -> tuple[Ints, Ints]:
+    """The subplot graph repeated for every interval: edges (2, edge) between steps, and each step's part."""
+    edges = index.edges[:, np.argsort(index.edges[0], kind="stable")]
+    bounds = np.searchsorted(edges[0], index.site_bounds)
+    counts = np.diff(bounds)[index.interval_plot]
+    interval = np.repeat(np.arange(len(counts)), counts)
+    plot = index.interval_plot[interval]
+    edge = bounds[plot] + np.arange(len(interval)) - (np.cumsum(counts) - counts)[interval]
+    shift = np.searchsorted(index.step_interval, interval) - index.site_bounds[plot]
+    label = index.step_interval * len(index.site_plot) + index.site_part[index.step_site]
+    return edges[:, edge] + shift, np.unique(label, return_inverse=True)[1]
+
+
+def layouts(index: Index) -> tuple[Ints, list[tuple[Floats, Floats]]]:
+    """Each plot's layout, and for each layout the eigenvalues (node) and eigenvectors (node, node) of its R - W.
+
+    The eigenvalue of each connected part's mean is exactly zero.
+    """
+    edges = np.sort(index.edges, axis=0)
+    edges = edges[:, np.lexsort(edges[::-1])]
+    bounds = np.searchsorted(edges[0], index.site_bounds)
+    known: dict[tuple[int, bytes], int] = {}
+    spectra: list[tuple[Floats, Floats]] = []
+    layout = np.empty(index.n_plots, dtype=np.int64)
+    for plot, (first, size) in enumerate(zip(index.site_bounds, index.plot_size, strict=False)):
+        own = edges[:, bounds[plot] : bounds[plot + 1]] - first
+        layout[plot] = known.setdefault((size, own.tobytes()), len(known))
+        if layout[plot] == len(spectra):
+            laplacian = np.diag(np.bincount(own.ravel(), minlength=size).astype(float))
+            laplacian[own[1], own[0]] = -1.0
+            values, vectors = np.linalg.eigh(laplacian)
+            values[: len(np.unique(index.site_part[first : first + size]))] = 0.0
+            spectra.append((values, vectors))
+    return layout, spectra
+
+
+class SubplotEffect(Effect):
+    """z holds the field in the eigenbasis of R - W. The rows are sorted by layout, so each is one matrix product."""
+
+    def __init__(self, addend: Addend, study: Study, reserve: Reserve) -> None:
+        index, at_start = study.index, addend.term.part == "start"
+        layout, spectra = layouts(index)
+        block_layout = layout if at_start else layout[index.interval_plot]
+        super().__init__(addend, study, reserve, order=np.argsort(block_layout, kind="stable"))
+        row_layout = block_layout[index.site_plot if at_start else index.step_interval]
+        order, self._transform = np.argsort(row_layout, kind="stable"), ZeroSum(addend.facts["parts"])
+        self._free, self._last = (np.argsort(order)[rows] for rows in (self._transform.free, self._transform.last))
+        self._part = self._transform.part[self._transform.free]
+        self._arranged = np.argsort(np.concatenate([self._free, self._last]))
+        self.free = np.bincount(self._gap[self._free], minlength=len(self.free))
+        self._maps: dict[str, list[tuple[slice, Reals]]] = {"colour": [], "pull": [], "whiten": []}
+        bounds = np.searchsorted(row_layout[order], np.arange(len(spectra) + 1))
+        for (values, vectors), first, stop in zip(spectra, bounds, bounds[1:], strict=False):
+            root = vectors * (values > 0) / np.sqrt(np.where(values > 0, values, 1.0))
+            for name, matrix in zip(self._maps, (root.T, root, root * values), strict=True):
+                self._maps[name].append((slice(first, stop), np.ascontiguousarray(matrix)))
+        self._single = {name: [(rows, m.astype(np.float32)) for rows, m in maps] for name, maps in self._maps.items()}
+
+    def scales(self, addend: Addend, sd: Variable, root_years: Any) -> tuple[Any, Any]:
+        return (scale := sd * root_years), scale
+
+    def colour(self, z: Reals, parameters: Floats) -> Reals:
+        return self._apply("colour", z)
+
+    def whiten(self, unit: Floats, parameters: Floats, rng: np.random.Generator) -> Floats:
+        return self._apply("whiten", unit)
+
+    def pull(self, slope: Reals, z: Reals, parameters: Floats, by_parameter: Floats) -> Reals:
+        return self._apply("pull", slope)
+
+    def log_density(self, unit: Floats, parameters: Floats) -> float:
+        return super().log_density(self._apply("whiten", unit), parameters)
+
+    def from_variable(self, variable: Floats) -> Floats:
+        root = self._transform.root
+        last = -np.array([np.bincount(self._part, free, len(root)) for free in variable]) / root
+        free = variable + (last / (1 + root)).take(self._part, axis=1)
+        return np.concatenate([free, last], axis=1).take(self._arranged, axis=1)
+
+    def to_variable(self, rows: Floats) -> Floats:
+        shift = rows.take(self._last, axis=1) / (1 + self._transform.root)
+        return rows.take(self._free, axis=1) - shift.take(self._part, axis=1)
+
+    def _apply(self, name: str, x: Reals) -> Reals:
+        out = np.empty(x.shape, x.dtype)
+        for rows, matrix in (self._single if x.dtype == np.float32 else self._maps)[name]:
+            shape = len(x), -1, len(matrix)
+            np.matmul(x[:, rows].reshape(shape), matrix, out=out[:, rows].reshape(shape))
+        return out

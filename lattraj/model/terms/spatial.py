@@ -1,0 +1,204 @@
+"""xi: a Gaussian field over the plots, with a Matérn correlation in space."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from lattraj.errors import InputError, LattrajWarning
+from lattraj.kernels.compiling import Floats, Reals, Singles
+from lattraj.model.fields import ExactField, Field, Recent, TiledField
+from lattraj.model.kernels import NUGGET, correlation
+from lattraj.model.terms import Part, Term
+from lattraj.model.terms.effect import Addend, Effect, Reserve, changes, checked_rate, marked, per_stick
+from lattraj.model.tiles import TiledNormal, tile_plots
+from lattraj.model.years import shared_years
+from lattraj.study import Study
+from lattraj.study.index import Index, Ints
+
+_TILED_FROM_PLOTS, _TILED_FROM_SPANS, MOST_EXACT_SPANS = 600, 8_000, 15_000
+_GRID = 0.125
+"""The spacing, in log range, of the Cholesky factors that a trajectory interpolates."""
+_LARGEST_INTERPOLATED, _GRID_ENTRIES = 2_000_000, 50_000_000
+"""The most entries in one such factor, and in all that are kept."""
+
+
+def plot_effect(
+    name: str,
+    study: Study,
+    sigma: Any,
+    phi: Any,
+    *,
+    kernel: str = "exponential",
+    part: Part = "change",
+    method: str = "auto",
+    rate: Any = None,
+) -> TensorVariable:
+    """Declare a Gaussian field over the plots: Cov = sigma² · (years in common) · correlation(distance / phi).
+
+    Parameters
+    ----------
+    name
+        Of the term and its random variable.
+    study
+        The study that the model is of.
+    sigma, phi
+        The sd of one year's noise and the range in km: scalars, or one for each stick.
+    kernel
+        "exponential", "matern32" or "matern52".
+    part
+        "change" for drift noise, or "start" for one value a plot, with no factor of years.
+    method
+        "exact" is a ``pm.MvNormal``, "tiled" approximates it at a cost linear in the plots, and "auto" chooses by the
+        study's size.
+    rate
+        With one, the level reverts to zero by exp(-rate) a year. By default it is a random walk.
+
+    Returns
+    -------
+    TensorVariable
+        (stick, step) or (stick, site), to add to that part of `trajectory`.
+
+    Examples
+    --------
+    >>> import pymc as pm, lattraj as lt
+    >>> study = lt.simulate(plots=12).study
+    >>> with pm.Model(coords=study.coords):
+    ...     xi = lt.plot_effect("xi", study, pm.HalfNormal("sigma_xi"), pm.Uniform("phi", 0, lt.range_limit(study)))
+    """
+    rate = checked_rate(rate, study, name, part)
+    plot, start, end = spans(study.index, part)
+    if not len(plot):
+        return pt.constant(0.0)
+    sigma, phi = per_stick(sigma, study, name), per_stick(phi, study, name)
+    dims, tiled = ("stick", "plot" if part == "start" else "interval"), None
+    if _is_tiled(name, method, study.index.n_plots, len(plot)):
+        tiled = TiledNormal(tile_plots(study, start, end), kernel, plot, start, end, len(study.states) - 1)
+        effect = tiled.declare(name, sigma, phi, dims, rate)
+    else:
+        opens, closes = pt.as_tensor_variable(1.0 * start), pt.as_tensor_variable(1.0 * end)
+        years = shared_years(
+            opens[:, None], closes[:, None], opens, closes, 0 if rate is None else rate[..., None, None]
+        )
+        nearness = correlation(kernel, study.distances(), phi[..., None, None], pt.exp)
+        nearness += NUGGET * pt.eye(study.index.n_plots)
+        covariance = sigma[..., None, None] ** 2 * years * nearness[..., plot, :][..., plot]
+        effect = pm.MvNormal(name, mu=0, cov=covariance, dims=dims)
+    return marked(
+        Term(name, "spatial", part, kernel=kernel, reverts=rate is not None, tiled=tiled is not None),
+        effect[:, study.index.site_plot] if part == "start" else changes(effect, rate, study, per_plot=True),
+        effect,
+        {"value": effect, "sd": sigma, "range": phi, "rate": rate},
+        kept={"sd": ("stick",), "value": dims, "range": ("stick",), "rate": ("stick",)},
+        effect=SpatialEffect,
+        facts={"tiled": tiled, "study": study},
+    )
+
+
+def spans(index: Index, part: Part) -> tuple[Ints, Ints, Ints]:
+    """The plot, start and end of each value of a plot effect. At the start, all plots share one notional year."""
+    if part == "start":
+        plots = np.arange(index.n_plots)
+        return plots, np.zeros_like(plots), np.ones_like(plots)
+    return index.interval_plot, index.interval_start, index.interval_end
+
+
+def field_of(addend: Addend) -> Field:
+    study, tiled, kernel = addend.facts["study"], addend.facts["tiled"], str(addend.term.kernel)
+    rows, n_sticks = spans(study.index, addend.term.part), len(study.states) - 1
+    if tiled:
+        return TiledField(*rows, tiled.tiling, kernel, n_sticks)
+    return ExactField(*rows, study.distances(), kernel, n_sticks)
+
+
+def _is_tiled(name: str, method: str, n_plots: int, n_spans: int) -> bool:
+    if method not in ("auto", "exact", "tiled"):
+        raise InputError(f"method must be 'auto', 'exact' or 'tiled', not {method!r}.")
+    if method == "exact" and n_spans > MOST_EXACT_SPANS:
+        raise InputError(
+            f"The exact {name} would need a dense matrix over {n_spans:,} intervals; the limit is "
+            f"{MOST_EXACT_SPANS:,}. Use the method 'tiled'."
+        )
+    if method == "auto" and (n_plots > _TILED_FROM_PLOTS or n_spans > _TILED_FROM_SPANS):
+        warnings.warn(
+            f"With {n_plots:,} plots, {name} uses the tiled approximation to the plot effect. The method 'exact' "
+            "(--plot-effect exact) overrides this, and 'tiled' keeps it without this note.",
+            LattrajWarning,
+            stacklevel=3,
+        )
+        return True
+    return method == "tiled"
+
+
+class SpatialEffect(Effect):
+    """colour(z) = U'(z + B u), in the notation of `Factor`. `whiten` draws the inducing values u, which then stay.
+
+    A trajectory moves the range of an exact field that does not revert, by interpolating U between points of a grid.
+    """
+
+    per_plot = True
+
+    def __init__(self, addend: Addend, study: Study, reserve: Reserve) -> None:
+        super().__init__(addend, study, reserve)
+        self.field = field_of(addend)
+        self.range = self._also(reserve, addend.pieces["range"], self.n_sticks)
+        self.rate = self._also(reserve, addend.pieces.get("rate", 0.0), self.n_sticks)
+        pivots, bounds, _ = self.field.all_rows.fronts
+        entries = int(np.diff(pivots) @ np.diff(bounds))
+        self._interpolates = not (addend.term.tiled or self.reverts or entries > _LARGEST_INTERPOLATED)
+        self.held = self.held if self._interpolates else slice(self.range.start, self.rate.stop)
+        self._guides = Recent(max(_GRID_ENTRIES // entries, 2 * self.n_sticks) if self._interpolates else self.n_sticks)
+        self._kriged = np.zeros_like(self.value)
+
+    def scales(self, addend: Addend, sd: Variable, root_years: Any) -> tuple[Any, Any]:
+        return sd, 1.0
+
+    def settings(self, parameters: Floats) -> list[tuple[float, float]]:
+        """Each stick's range and rate."""
+        return list(zip(parameters[self.range].tolist(), parameters[self.rate].tolist(), strict=True))
+
+    def colour(self, z: Reals, parameters: Floats) -> Reals:
+        return self._multiply(z + self._kriged.astype(z.dtype), parameters, transposed=True)[0]
+
+    def whiten(self, unit: Floats, parameters: Floats, rng: np.random.Generator) -> Floats:
+        z = np.empty(unit.shape)
+        for k, settings in enumerate(self.settings(parameters)):
+            root = self.field.root(*settings)
+            z[k] = root.substitute(unit[k, root.rows.order])
+            self._kriged[k] = root.loadings @ root.inducing(z[k], rng.standard_normal(len(root.inner)))
+        return z - self._kriged
+
+    def pull(self, slope: Reals, z: Reals, parameters: Floats, by_parameter: Floats) -> Reals:
+        pulled, change = self._multiply(slope, parameters, transposed=False)
+        by_parameter[self.range] += np.vecdot(change, z) / (_GRID * parameters[self.range])
+        return pulled
+
+    def log_density(self, unit: Floats, parameters: Floats) -> float:
+        return sum(self.field.log_density(x, *each) for x, each in zip(unit, self.settings(parameters), strict=True))
+
+    def _multiply(self, x: Reals, parameters: Floats, *, transposed: bool) -> tuple[Reals, Reals]:
+        """U'x or Ux, and the latter's change over a step of the grid where U is interpolated."""
+        settings, product, change = self.settings(parameters), np.empty_like(x), np.empty_like(x)
+        for sticks in [slice(0, len(x))] if len(set(settings)) == 1 else [slice(k, k + 1) for k in range(len(x))]:
+            (phi, rate), share = settings[sticks.start], 0.0
+            if x.dtype == np.float32 and self._interpolates:
+                node, share = divmod(math.log(phi) / _GRID, 1)
+                low, high = self._guide(math.exp(node * _GRID), rate), self._guide(math.exp((node + 1) * _GRID), rate)
+            else:
+                low = high = self._guide(phi, rate) if x.dtype == np.float32 else self.field.root(phi, rate).panels
+            product[sticks], change[sticks] = self.field.all_rows.multiply(low, high, share, x[sticks], transposed)
+        return product, change
+
+    def _guide(self, phi: float, rate: float) -> Reals:
+        """U in single precision, without entries so small that they would be subnormal."""
+
+        def compute() -> Singles:
+            panels = self.field.root(phi, rate).panels
+            return (panels * (abs(panels) > 1e-10)).astype(np.float32)
+
+        return self._guides((phi, rate), compute)

@@ -1,0 +1,197 @@
+"""Full conditionals, one term at a time.
+
+Given omega ~ PG(1, eta), a change d in eta has the log likelihood (sign / 2 - omega · eta) d - omega d² / 2 at each
+observation (Polson, Scott and Windle 2013), so every term's conditional is Gaussian.
+"""
+
+from typing import Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from lattraj.kernels.compiling import Floats
+from lattraj.model.terms.effect import Effect
+from lattraj.model.terms.spatial import SpatialEffect
+from lattraj.sampler.moves.move import FAILED, Move
+from lattraj.sampler.observations import Observations, truncated_normal
+from lattraj.sampler.polya_gamma import draw_polya_gamma
+from lattraj.sampler.proposals.random_walk import Proposal
+from lattraj.sampler.state import State
+from lattraj.study.index import Ints
+
+OVERRELAXATION = -0.8
+"""The correlation of the coefficients' residuals from one draw to the next."""
+_MOST_COLUMNS = 200
+
+
+def linear_term(state: State) -> Floats:
+    return 0.5 * state.sign - state.omega * state.eta
+
+
+class MixingWeights(Move):
+    """Those of Student-t priors, given the coefficients."""
+
+    name, needs, draws = "mixing weights", set(), {"weights"}
+
+    @classmethod
+    def for_model(cls, state: State) -> list[Self]:
+        return [cls(state)] if state.hyper.n_auxiliary else []
+
+    def __call__(self, rng: np.random.Generator) -> None:
+        hyper, coefficients, position = self.state.hyper, self.state.coefficients, self.state.hyper.position.copy()
+        for block in (block for block in coefficients.blocks if block.student):
+            shape, rate = block.weights_given(coefficients.value, hyper.parameters)
+            position[block.weights] = np.log(rng.gamma(shape) / rate)
+        hyper.move_to(position)
+
+
+class Omega(Move):
+    name, needs, draws = "omega", set(), {"omega"}
+
+    def __call__(self, rng: np.random.Generator) -> None:
+        state, cell = self.state, self.state.observations.cell
+        state.omega = np.zeros(state.eta.shape)
+        state.omega.ravel()[cell] = draw_polya_gamma(rng, state.eta.take(cell))
+
+
+class JointCoefficients(Move):
+    """Those of all but the largest terms together, overrelaxed."""
+
+    name, needs, _kept = "coefficients", {"omega", "weights"}, OVERRELAXATION
+
+    def __init__(self, state: State, columns: Ints) -> None:
+        super().__init__(state)
+        self._columns = columns
+
+    @classmethod
+    def for_model(cls, state: State) -> list[Self]:
+        return [cls(state, np.arange(state.coefficients.n_joint))] if state.coefficients.n_joint else []
+
+    def __call__(self, rng: np.random.Generator) -> None:
+        state, design, columns = self.state, self.state.design.whole, self._columns
+        products = design.products(columns, state.omega, linear_term(state))
+        posterior = state.coefficients.posterior(state.hyper.parameters, products, columns)
+        state.eta = state.eta + design.times(state.coefficients.draw(rng, posterior, posterior, columns, self._kept))
+
+
+class TermCoefficients(JointCoefficients):
+    """Those of one term, or of a part of a large one."""
+
+    _kept = 0.0
+
+    @classmethod
+    def for_model(cls, state: State) -> list[Self]:
+        term = state.coefficients.term_of
+        block = term * len(term) + (np.arange(len(term)) - np.searchsorted(term, term)) // _MOST_COLUMNS
+        return [cls(state, np.flatnonzero(block == each)) for each in np.unique(block)]
+
+
+class Zeta(Move):
+    """Given omega."""
+
+    name, needs = "zeta", {"omega"}
+
+    @classmethod
+    def for_model(cls, state: State) -> list[Self]:
+        return [cls(state)] if state.site else []
+
+    def __call__(self, rng: np.random.Generator) -> None:
+        state, site, seen = self.state, self.state.site, self.state.observations
+        assert site is not None
+        precision = np.repeat(state.hyper.parameters[site.sd, None] ** -2, site.value.shape[1], axis=1)
+        linear = -precision * site.value
+        precision.ravel()[seen.site] += seen.reduce(np.add, state.omega.take(seen.cell))
+        linear.ravel()[seen.site] += seen.reduce(np.add, linear_term(state).take(seen.cell))
+        change = (linear + np.sqrt(precision) * rng.standard_normal(linear.shape)) / precision
+        site.value, state.eta = site.value + change, state.eta + state.share(site, change)
+
+
+class TruncatedZeta(Zeta):
+    """Given the thresholds, zeta has its prior within an interval. Omega would hold it within sqrt(2 |eta|)."""
+
+    name, needs, leaves_stale = "truncated zeta", set(), {"omega"}
+
+    def __call__(self, rng: np.random.Generator) -> None:
+        state, seen = self.state, self.state.observations
+        assert state.site is not None
+        redraw_zeta(state, rng, seen, seen.thresholds(rng, state.eta), state.eta - state.share(state.site))
+
+
+def redraw_zeta(state: State, rng: np.random.Generator, seen: Observations, threshold: Floats, rest: Floats) -> None:
+    """At the sites of these observations, and at those with none. ``rest`` is eta without zeta."""
+    assert state.site is not None
+    sd, zeta = state.hyper.parameters[state.site.sd], state.site.value
+    fresh = sd[:, None] * rng.standard_normal(zeta.shape)
+    fresh.ravel()[state.observations.site] = zeta.take(state.observations.site)
+    bounds = (bound / sd[seen.stick] for bound in seen.truncation(threshold, rest))
+    fresh.ravel()[seen.site] = sd[seen.stick] * truncated_normal(rng, *bounds)
+    state.site.value, state.eta = fresh, rest + state.share(state.site, fresh)
+
+
+class OneEffect(Move):
+    """Any effect given omega: perturb the prior and the data, and solve for the mode (Papandreou and Yuille 2010).
+
+    The solver is conjugate gradients, which needs only the effect's linear map and its adjoint.
+    """
+
+    needs = {"omega"}
+
+    def __init__(self, state: State, effect: Effect) -> None:
+        super().__init__(state)
+        self._effect, self.name = effect, effect.label
+
+    @classmethod
+    def for_model(cls, state: State) -> list[Self]:
+        return [cls(state, e) for e in state.effects if e is not state.site and not isinstance(e, SpatialEffect)]
+
+    def __call__(self, rng: np.random.Generator) -> None:
+        state, effect, parameters = self.state, self._effect, self.state.hyper.parameters
+        weight, linear, shape = state.omega, linear_term(state), effect.value.shape
+        if effect.per_plot:
+            weight, linear = state.visit_sums(weight), state.visit_sums(linear)
+
+        def posterior_precision(z: Floats, less: Floats | float = 0.0) -> Floats:
+            effect.forward(z := z.reshape(shape), parameters, levels := np.zeros(weight.shape))
+            return (z + effect.backward(weight * levels - less, z, parameters, np.zeros_like(parameters))).ravel()
+
+        z, noisy = effect.normals(parameters, rng), linear + np.sqrt(weight) * rng.standard_normal(weight.shape)
+        target = rng.standard_normal(z.size) - posterior_precision(0 * z, noisy + weight * effect.levels())
+        z, unfinished = cg(LinearOperator((z.size,) * 2, posterior_precision, dtype=float), target, rtol=1e-9)
+        self.tally[FAILED] += bool(unfinished)
+        if not unfinished:
+            before = effect.value
+            effect.set_normals(z.reshape(shape), parameters)
+            state.eta = state.eta + state.share(effect, effect.value - before)
+
+
+class Centred(Move):
+    """A Metropolis step of each hyperparameter, with every coefficient and effect held fixed."""
+
+    name = "centred"
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        unit = np.eye(state.hyper.size)
+        self._proposals = [Proposal(self, str(c), unit[:, [c]], 0.1) for c in np.flatnonzero(self.chosen(state))]
+
+    @classmethod
+    def for_model(cls, state: State) -> list[Self]:
+        return [cls(state)] if cls.chosen(state).any() else []
+
+    @staticmethod
+    def chosen(state: State) -> np.ndarray:
+        return np.arange(state.hyper.size) >= state.hyper.n_auxiliary
+
+    def __call__(self, rng: np.random.Generator) -> None:
+        for proposal in self._proposals:
+            list(proposal.steps(rng, lambda proposed, step: self.state.hyper.prior_gain(proposed)))
+
+
+class CentredScales(Centred):
+    """The same, but for those that set only a spatial effect, which its own block moves."""
+
+    @staticmethod
+    def chosen(state: State) -> np.ndarray:
+        spatial = state.find(SpatialEffect)
+        others = state.hyper.setting(*(term for term in state.hyper.terms if term not in spatial))
+        return Centred.chosen(state) & (others | ~state.hyper.setting(*spatial))

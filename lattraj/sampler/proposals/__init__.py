@@ -1,0 +1,1 @@
+"""Ways to propose new hyperparameters, given a function for the log ratio of the densities."""

@@ -1,0 +1,57 @@
+"""Which moves a sweep makes, and in what order. docs/algorithm.md says why.
+
+A move is left out where the model has no work for it, such as `Zeta` without a site effect.
+"""
+
+from lattraj.sampler.moves.gibbs import (
+    Centred,
+    CentredScales,
+    JointCoefficients,
+    MixingWeights,
+    Omega,
+    OneEffect,
+    TermCoefficients,
+    TruncatedZeta,
+    Zeta,
+)
+from lattraj.sampler.moves.hamiltonian import Hamiltonian
+from lattraj.sampler.moves.move import Move
+from lattraj.sampler.moves.plot_level import PlotBlock, SpatialAlone
+from lattraj.sampler.moves.utilities import UtilityBlock
+from lattraj.sampler.state import State
+
+SCHEDULES: dict[str, tuple[type[Move], ...]] = {
+    "hamiltonian": (
+        MixingWeights,
+        Omega,
+        JointCoefficients,
+        Zeta,
+        PlotBlock,
+        TruncatedZeta,
+        Hamiltonian,
+        CentredScales,
+    ),
+    "utilities": (MixingWeights, UtilityBlock, TruncatedZeta, CentredScales),
+    "utilities and hamiltonian": (
+        MixingWeights,
+        Omega,
+        PlotBlock,
+        UtilityBlock,
+        TruncatedZeta,
+        Hamiltonian,
+        CentredScales,
+    ),
+    "plain": (MixingWeights, Omega, TermCoefficients, Zeta, SpatialAlone, OneEffect, Centred),
+}
+
+
+def choose_schedule(state: State) -> str:
+    """The utilities serve a tiled study without subplots, alone if their block draws every term."""
+    for block in UtilityBlock.for_model(state):
+        whole = len(block.integrated) == len(state.effects) and state.coefficients.n_joint == len(state.design.varies)
+        return "utilities" if whole else "utilities and hamiltonian"
+    return "hamiltonian"
+
+
+def moves_of(schedule: str, state: State) -> list[Move]:
+    return [move for kind in SCHEDULES[schedule] for move in kind.for_model(state)]

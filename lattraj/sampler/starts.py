@@ -1,0 +1,55 @@
+"""Starts that are spread over the whole range of log phi and of the scale, so that R-hat can see a second mode."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lattraj.kernels.compiling import Floats
+from lattraj.model.terms.spatial import SpatialEffect
+from lattraj.sampler.hyper import Hyper
+from lattraj.sampler.moves.gibbs import TruncatedZeta
+from lattraj.sampler.state import State
+from lattraj.study.geometry import cartesian
+
+_CORNERS = ((0.95, 0.3), (0.05, 0.9), (0.65, 0.7), (0.35, 0.05))
+"""Where the first chains start in log range and log scale, as shares of the way. Later ones start anywhere."""
+_SCALES = (0.5, 60.0)
+_STRIDE, _MOST_STRIDES = 0.25, 80
+_UNLIKELY = 15.0
+"""A start goes no further than lowers the log prior by this much."""
+
+
+def disperse(state: State, rng: np.random.Generator, chain: int | None) -> None:
+    """Move the hyperparameters, and draw any effect that is all zeros from its prior."""
+    hyper, study = state.hyper, state.study
+    shares = _CORNERS[chain] if chain is not None and chain < len(_CORNERS) else rng.random(2)
+    if np.isfinite(hyper.evaluate(jittered := hyper.position + rng.uniform(-1, 1, hyper.size))).all():
+        hyper.move_to(jittered)
+    places = cartesian(np.unique(study.coordinates, axis=0), study.geographic)
+    for spatial in state.find(SpatialEffect) if len(places) > 1 else ():
+        shortest = np.quantile(KDTree(places).query(places, 2)[0][:, 1], 0.01)
+        longer = np.sign(hyper.slopes[spatial.range].sum(axis=0).round(6))
+        _move(hyper, longer, spatial.range, shortest / 4, study.max_distance / 3, shares[0])
+    if state.site:
+        _move(hyper, state.scaling(), state.site.sd, *_SCALES, shares[1])
+    for effect in (effect for effect in state.effects if not effect.value.any()):
+        effect.set_normals(
+            effect.normals(hyper.parameters, rng) + rng.standard_normal(effect.value.shape), hyper.parameters
+        )
+    state.eta = state.sum_of(state.effects)
+    for move in TruncatedZeta.for_model(state):
+        move(rng)
+
+
+def _move(hyper: Hyper, direction: Floats, slot: slice, low: float, high: float, share: float) -> None:
+    """Stride along a direction in which some parameters grow, until they pass a share of the way from low to high."""
+
+    def excess(parameters: Floats) -> float:
+        return np.log(parameters[slot]).mean() - (1 - share) * np.log(low) - share * np.log(high)
+
+    heading, floor = -np.sign(excess(hyper.parameters)), hyper.parameters[0] - _UNLIKELY
+    for _ in range(_MOST_STRIDES):
+        parameters = hyper.evaluate(position := hyper.position + heading * _STRIDE * direction)
+        gained = heading * (excess(parameters) - excess(hyper.parameters))
+        if not (parameters[0] > floor and gained > 0.1 * _STRIDE and heading * excess(hyper.parameters) < 0):
+            return
+        hyper.move_to(position)

@@ -1,0 +1,31 @@
+"""A graph as NumPy calls, against PyTensor's own evaluation."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+from lattraj.sampler.program import Program
+
+PRIORS = {
+    "log-normal": lambda: pm.LogNormal("x", pm.HalfNormal("a", 2), 1.25, shape=3),
+    "bounded": lambda: pm.Uniform("x", 0, pm.Gamma("a", 3, 2), shape=(2, 3)),
+    "heavy": lambda: pm.StudentT("x", nu=pm.Exponential("a", 0.1), sigma=pm.HalfCauchy("b", 1, shape=2)),
+    "with data": lambda: pm.InverseGamma("x", pm.Data("d", [2.0, 3.0]), pm.Beta("a", 2, 2) ** 0.5),
+    "truncated": lambda: pm.TruncatedNormal("x", pm.Normal("a"), 1, lower=0, shape=2)[np.array([0, 0, 1])],
+}
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+def test_densities_and_gradients_are_pytensors(prior):
+    with pm.Model() as model:
+        PRIORS[prior]()
+    inputs, density, rng = model.value_vars, model.logp(), np.random.default_rng(0)
+    gradients = pt.grad(density, inputs)
+    program = Program(inputs, [density], gradients)
+    reference = pytensor.function(inputs, [density, *gradients], mode="FAST_COMPILE")
+    for _ in range(5):
+        values = [rng.normal(0, 2, each.shape)[()] for each in model.initial_point().values()]
+        for found, expected in zip(program.run(0, 0, values) + program.run(1, 0, []), reference(*values), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12, strict=True)
