@@ -200,8 +200,8 @@ class Effect:
             by_parameter[self._decay] += by_decay.ravel()
         return self.pull(by_unit, z, parameters, by_parameter)
 
-    def _also(self, reserve: Reserve, expression: Any, *shape: int) -> slice:
-        place = reserve(expression, *shape)
+    def _also(self, reserve: Reserve, expression: Any, *shape: int, positive: bool = False) -> slice:
+        place = reserve(expression, *shape, positive=positive)
         self.slot = slice(self.slot.start, place.stop)
         return place
 

@@ -146,7 +146,7 @@ class SpatialEffect(Effect):
     def __init__(self, addend: Addend, study: Study, reserve: Reserve) -> None:
         super().__init__(addend, study, reserve)
         self.field = field_of(addend)
-        self.range = self._also(reserve, addend.pieces["range"], self.n_sticks)
+        self.range = self._also(reserve, addend.pieces["range"], self.n_sticks, positive=True)
         self.rate = self._also(reserve, addend.pieces.get("rate", 0.0), self.n_sticks)
         pivots, bounds, _ = self.field.all_rows.fronts
         entries = int(np.diff(pivots) @ np.diff(bounds))

@@ -17,14 +17,16 @@ from lattraj.sampler.likelihoods import Logistic, WithoutZeta
 from lattraj.sampler.moves.move import Move
 from lattraj.sampler.state import State
 
-_MOST_STEPS, _LONGEST = 96, 16.0
+_MOST_STEPS, _LONGEST = 64, 16.0
 """A trajectory's mean length: in steps, and in time, in which a free standard normal goes round in 2 pi."""
-_ACCEPTANCE = 0.8
-_CURVATURE, _Z_CURVATURE = 0.1, 0.1
+_ACCEPTANCE = 0.75
+_CURVATURE, _Z_CURVATURE = 0.1, 1.0
 """The mass is the prior's, one, plus this share of the mean square force, which estimates the curvature."""
 _INTEGRATE_FROM, _INTEGRATE_TO, _SETTLED = 3.0, 2.0, 100
 """Zeta is taken out of the way once its sd passes the first, until it falls below the second; up to the third turn."""
 _MOST_DENSE = 700
+_DIVERGENT = 100
+"""A trajectory is given up at this many times the usual kinetic energy."""
 
 
 class Hamiltonian(Move):
@@ -64,7 +66,7 @@ class Hamiltonian(Move):
         velocities = [rng.standard_normal(own.size, dtype=np.float32) for own in z]
 
         def drift() -> Floats:
-            return np.append(inverse @ momentum[:n], momentum[n:] / mass)
+            return np.concatenate([inverse @ momentum[:n], momentum[n:] / mass])
 
         def energy() -> float:
             return 0.5 * float(momentum @ drift() + sum(map(_squares, z + velocities)))
@@ -75,20 +77,22 @@ class Hamiltonian(Move):
                 leapfrog(own.ravel(), velocity, pull.ravel(), speed, kick, size)
 
         steps = min(_MOST_STEPS, _LONGEST / self.step_size[0], 6 + self._turns[0] if self.tuning else math.inf)
-        steps, size = math.ceil(steps * rng.uniform(0.7, 1.3)), self.step_size[0] * math.exp(rng.uniform(-0.5, 0.3))
+        steps, size = math.ceil(steps * rng.uniform(0.2, 1.8)), self.step_size[0] * math.exp(rng.uniform(-0.5, 0.3))
         gain, seen, terms = energy() - log_density, [force], state.hyper.terms
         before = state.hyper.position, [term.value for term in terms]
         try:
             for step in range(steps):
                 push(force, size if step else size / 2, size)
-                position = position + size * drift()
+                position = position + size * (velocity := drift())
+                if not momentum @ velocity < _DIVERGENT * (10 + len(velocity)):
+                    raise FloatingPointError
                 force = coordinates.force(position, z)
                 seen += [force] if self.tuning and step % 3 == 2 else []
             push(force, size / 2, 0.0)
             rest, log_density = coordinates.move_to(position, z)
             gain += log_density - energy()
         except (ArithmeticError, np.linalg.LinAlgError):
-            gain = math.nan  # The path left the support, and so would the reverse path.
+            gain = math.nan  # The path diverged or left the support, and so would the reverse path.
         accepted, chance = self.decide(rng, gain)
         if accepted:
             likelihood.leave(rng, rest)
