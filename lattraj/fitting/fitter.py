@@ -13,6 +13,7 @@ from pymc.step_methods.compound import flatten_steps
 from threadpoolctl import threadpool_limits
 
 from lattraj.errors import InputError, LattrajWarning
+from lattraj.fitting.groups import add_groups
 from lattraj.fitting.identity import ModelLike, model_fingerprint, resolve_model
 from lattraj.fitting.memory import Sizes, check_memory
 from lattraj.fitting.parallel import Workers, count_cores
@@ -147,6 +148,7 @@ def fit(
                     run, workers, recorder, latent_quota(sizes.latent, chains), output, display
                 ).sample()
             result = Fit(run.to_tree(recorder), study, recorder.terms, recorder.limitation)
+            add_groups(result, sampled, recorder, settings.seed)
         except BaseException as error:
             if output:
                 output.checkpoint(run, force=True)

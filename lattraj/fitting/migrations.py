@@ -30,5 +30,5 @@ def migrate_state(state: Any, found: int) -> Any:
     if isinstance(state, CompoundStepState):
         return CompoundStepState([migrate_state(method, found) for method in state.methods])
     if found == 1 and isinstance(state, PolyaGammaState):
-        return replace(state, proposals={}, **{"retune": _RETUNING_STEPS} if hasattr(state, "retune") else {})
+        return replace(state, proposals={}, retune=_RETUNING_STEPS)
     return state

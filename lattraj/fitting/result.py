@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from lattraj.model.terms import Term
 from lattraj.netcdf import netcdf_image
 from lattraj.study import Study
 
+if TYPE_CHECKING:
+    import pymc as pm
+
 FIT_FILE = "fit.nc"
 
 
@@ -28,9 +31,22 @@ FIT_FILE = "fit.nc"
 class Fit:
     """The posterior of a model, with all that is needed to derive results from it.
 
-    ``tree`` is what ArviZ takes: it has ``posterior``, ``sample_stats``, ``latent``, and the observed, predictive and
-    prior draws, and its attributes record the run. PyMC's functions take `trace` instead.
-    ``limitation`` says why eta is not known, for a model that lattraj can sample but not interpret.
+    Attributes
+    ----------
+    tree
+        What ArviZ takes. Its groups include ``posterior``, ``sample_stats`` and ``latent``, and its attributes record
+        the run. PyMC's functions take `trace` instead.
+    study
+        The study that was fitted.
+    terms
+        The additive terms of eta.
+    limitation
+        Why eta is not known, for a model that lattraj can sample but not interpret; otherwise None.
+
+    Examples
+    --------
+    >>> fit.posterior["beta"].dims
+    ('chain', 'draw', 'stick', 'drift_term')
     """
 
     tree: xr.DataTree
@@ -75,8 +91,51 @@ class Fit:
             }
         )
 
+    def trace(self, model: "pm.Model") -> xr.DataTree:
+        """The kept latent draws, as a tree whose posterior holds every variable of the model.
+
+        This is what ``pm.sample_posterior_predictive`` and ``pm.stats.compute_log_prior`` need. ``tree`` has more
+        draws, but lacks the latent effects, and PyMC would draw those from their prior.
+
+        Parameters
+        ----------
+        model
+            The model that was fitted, built from ``study``. Any other is refused.
+
+        Returns
+        -------
+        xarray.DataTree
+
+        Examples
+        --------
+        >>> trace = fit.trace(lt.build_model(fit.study))
+        >>> trace.posterior["zeta"].dims
+        ('chain', 'draw', 'stick', 'site')
+        """
+        from lattraj.fitting.trace import full_trace
+
+        return full_trace(self, model)
+
     def save(self, path: str | Path, *, overwrite: bool = False) -> Path:
-        """Write the fit to a .nc file, or to fit.nc in a folder, and return the file's path."""
+        """Write the fit, with its study.
+
+        Parameters
+        ----------
+        path
+            A .nc file, or a folder for fit.nc.
+        overwrite
+            Replace the file if it exists.
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
+
+        Examples
+        --------
+        >>> fit.save("results").name
+        'fit.nc'
+        """
         file = Path(path) if Path(path).suffix == ".nc" else Path(path) / FIT_FILE
         if file.exists() and not overwrite:
             raise InputError(f"{file} exists already. Choose another place, or pass overwrite=True to replace it.")
@@ -105,7 +164,22 @@ class Fit:
 
 
 def load_fit(path: str | Path) -> Fit:
-    """Read a saved fit, given its file or its folder. This runs none of the model's code and needs no study folder."""
+    """Read a saved fit of any release. This runs none of the model's code and needs no study folder.
+
+    Parameters
+    ----------
+    path
+        The file, or its folder.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> lt.load_fit(fit.save("results")).study.states == study.states
+    True
+    """
     file = Path(path) / FIT_FILE if Path(path).is_dir() else Path(path)
     if not file.is_file():
         unfinished = (Path(path) / "checkpoint").is_dir()

@@ -33,6 +33,16 @@ def test_a_range_below_the_spacing_names_the_models_to_use(grid):
     assert "flexible" not in verdict(grid, [8] * 4, (FIELD, Term("nu", "local", "change"))).message
 
 
+@pytest.mark.parametrize(
+    ("years", "formula", "ridge"), [(2, "previous", True), (3, "previous", False), (2, "gap", False)]
+)
+def test_memory_beside_a_site_effect_makes_a_ridge_with_two_visits(years, formula, ridge):
+    given = tables(years=(2000, 2006, 2010)[:years])
+    study, memory = make_study(given), Term("theta", "linear", "visit", formula)
+    assert ("ridge" in verdict(study, [50] * 4, (SITE, memory)).message) == ridge
+    assert "ridge" not in verdict(study, [50] * 4, (memory,)).message
+
+
 def test_chains_apart_in_phi_suggest_two_modes_once_they_are_long_enough(grid):
     assert "two modes" in verdict(grid, [15, 15, 15, 90], (FIELD,)).message
     assert verdict(grid, [15, 15, 15, 16], (FIELD,)).cautions == ()

@@ -9,11 +9,13 @@ import pytest
 import xarray as xr
 
 from lattraj import InputError, LattrajWarning
-from lattraj.fitting import fit
+from lattraj.fitting import fit, load_fit
 from lattraj.fitting.identity import is_model_of, model_differences, model_fingerprint
 from lattraj.fitting.parallel import run_tasks
 from lattraj.fitting.running import length
 from lattraj.model import build_model
+from lattraj.report.diagnostics import sampler
+from lattraj.sampler import PolyaGammaGibbs
 from tests.fitting.support import assert_same_draws, quiet_fit, toy
 
 
@@ -31,6 +33,16 @@ def test_a_fit_has_labelled_parameters_stats_and_latent_draws(tiny_study, tiny_f
         "seed": 3,
         "tune": 20,
     }
+
+
+def test_a_fit_records_its_schedule_and_moves(tiny_study, tiny_fit, tmp_path):
+    moves, counts = load_fit(tiny_fit.save(tmp_path)).moves, tiny_fit.tree["moves"]
+    assert tiny_fit.tree.attrs["schedule"] == PolyaGammaGibbs(model=build_model(tiny_study)).schedule
+    assert moves["time_share"].sum() == pytest.approx(1) and moves["acceptance"].dropna().between(0, 1).all()
+    assert 0 < moves["acceptance"].count() < len(moves) and (counts["proposed"] % 30 == 0).all()
+    page = " ".join(block.words for block in sampler(tiny_fit) if block.kind != "table")
+    assert tiny_fit.tree.attrs["schedule"] in page and "second mode" in page
+    assert quiet_fit(tiny_study, model=toy).moves.empty
 
 
 def test_thinned_latent_draws_point_into_the_posterior(tiny_study, tiny_fit, monkeypatch):

@@ -15,6 +15,7 @@ from lattraj.derived import load_scenarios, transitions
 from lattraj.fitting import Fit, load_fit
 from lattraj.fitting.result import FORMAT
 from lattraj.fitting.running.packing import unpack
+from tests.fitting.saved.make import every_term
 from tests.fitting.support import assert_same_draws, quiet_fit
 
 SAVED = Path(__file__).parent / "saved"
@@ -122,7 +123,8 @@ def test_a_released_scenario_opens_with_its_fit():
 
 
 @pytest.mark.parametrize("source", ["checkpoint", "fit saved again"])
-def test_a_released_run_resumes_and_keeps_its_draws(tmp_path, source):
+def test_a_released_run_resumes_and_keeps_its_draws(tmp_path, monkeypatch, source):
+    monkeypatch.setattr("lattraj.fitting.migrations._RETUNING_STEPS", 2)
     released = load_fit(SAVED / "format_1.nc")
     if source == "checkpoint":
         shutil.copytree(SAVED / "format_1/checkpoint", tmp_path / "checkpoint")
@@ -138,10 +140,12 @@ def test_a_released_run_resumes_and_keeps_its_draws(tmp_path, source):
     assert set(released.latent) <= set(resumed.latent) and np.isfinite(transitions(resumed)["mean"]).all()
 
 
-def test_todays_fits_have_the_layout_of_the_saved_one(tiny_fit):
+def test_todays_fits_have_the_layout_of_the_saved_one_and_go_on_from_it(tmp_path):
     def layout(fit):
-        return {
-            (group, name, array.dims) for group in ("posterior", "latent") for name, array in fit.tree[group].items()
-        }
+        return {(group, name, array.dims) for group in fit.tree.children for name, array in fit.tree[group].items()}
 
-    assert layout(load_fit(SAVED / f"format_{FORMAT}.nc")) <= layout(tiny_fit)
+    saved = load_fit(SAVED / f"format_{FORMAT}.nc")
+    saved.save(tmp_path)
+    longer = quiet_fit(saved.study, model=every_term, out=tmp_path, resume=True, draws=11, tune=None, seed=None)
+    assert layout(saved) <= layout(longer) and saved.terms == longer.terms
+    assert any(term.reverts for term in saved.terms) and {"group"} <= {term.kind for term in saved.terms}

@@ -12,6 +12,7 @@ from lattraj.derived.forecasting.forcing import completed_climate
 from lattraj.model.continuation.targets import Forcing
 from lattraj.model.continuation.timeline import first_years, last_years
 from lattraj.study import Design, Study
+from lattraj.study.reading.cleaning import KILOMETRES, LON_LAT
 from lattraj.study.reading.values import NO_EVENT, labels
 
 CURVE_POINTS = 7
@@ -121,10 +122,13 @@ class Covariate:
 def covariates(study: Study, designs: Sequence[Design]) -> tuple[Forcing, list[Covariate]]:
     """The study's own tables, and the covariates that the designs read from them."""
     homes = {name: home for design in designs for name, home in design.homes.items() if home != "year"}
+    # A model may use position of its own accord, and a plot cannot be moved.
+    asked = {name for design in study.designs for name in design.variables}
+    moved = [name for name in homes if name in asked or name not in (*LON_LAT, *KILOMETRES)]
     names = [name for name, home in homes.items() if home == "climate"]
     climate = completed_climate(study, names, list(study.plots["plot"]), None, study.index.visit_year)
     tables = Forcing(study.sites, climate, study.events, study.observations)
-    return tables, [Covariate(name, study, designs, tables) for name in homes]
+    return tables, [Covariate(name, study, designs, tables) for name in moved]
 
 
 def _stands_outside(function: str, name: str, term: str) -> bool:

@@ -70,10 +70,17 @@ class Replay:
         site, history = _repeated(study, [term.design for term in self._remembering])
         visits, states = index.site_visits[site], np.arange(len(study.states))[:, None]
         first = last = np.zeros((len(draws), len(states), len(site)), np.float32)
+        pairs = list(zip(self._remembering, rows, strict=True))
+        if linear := [(term.arrays[""][draws], own) for term, own in pairs if term.term.group is None]:
+            coefficients, joined = np.concatenate([c for c, _ in linear], axis=-1), _joined([own for _, own in linear])
         for rank, cells in enumerate(self._cells[:, site]):
             now = eta[:, :, rank, site]
-            for term, all_rows in zip(self._remembering, rows, strict=True):
-                now += _remembered(term, draws, cells, all_rows.take(cells), history)
+            if linear:
+                now += joined.take(cells).times(coefficients, history).swapaxes(1, 2)
+            for term, own in pairs:
+                if term.term.group is not None:
+                    slopes = term.arrays[""][draws][:, :, study.groups(term.term.group, "visit")[1][cells]]
+                    now += (slopes * own.take(cells).matrix(history)[..., None, :, :]).sum(axis=-1)
             if study.impossible:
                 now = force(now, study.forced_sticks[history.previous].swapaxes(-1, -2))
             probability = _probabilities(now)
@@ -118,13 +125,12 @@ def _probabilities(eta: Array) -> Array:
         return from_breaks(1 / (1 + np.exp(-eta)), axis=1)
 
 
-def _remembered(term: Continuation, draws: Array, cells: Array, rows: VisitRows, history: History) -> Array:
-    """(draw, stick, site): a term that reads the simulated states."""
-    coefficients = term.arrays[""][draws]
-    if term.term.group is None:
-        return rows.times(coefficients, history).swapaxes(1, 2)
-    level = term.study.groups(term.term.group, "visit")[1][cells]
-    return (coefficients[:, :, level] * rows.matrix(history)[..., None, :, :]).sum(axis=-1)
+def _joined(parts: list[Any]) -> VisitRows:
+    """The columns of several designs that read the states, side by side: one product is quicker than many."""
+    starts = np.cumsum([0, *(len(rows.known) for rows in parts)])
+    shares = [(start + at, *rest) for start, rows in zip(starts, parts, strict=False) for at, *rest in rows.shares]
+    known, by_previous = (np.vstack([getattr(rows, name) for rows in parts]) for name in ("known", "by_previous"))
+    return VisitRows(known, by_previous, tuple(shares))
 
 
 def _repeated(study: Study, designs: list[Any]) -> tuple[Array, History]:

@@ -16,11 +16,11 @@ def move_records(states: Sequence[Any]) -> xr.Dataset:
 
     It is empty if the step did not run.
     """
-    own: list[Any] = [
+    own = [
         method
         for state in states
         for method in getattr(state, "methods", [state])
-        if isinstance(method, PolyaGammaState) and getattr(method, "moves", None)
+        if isinstance(method, PolyaGammaState) and method.moves
     ]
     if len(own) != len(states):
         return xr.Dataset()

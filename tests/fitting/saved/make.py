@@ -6,13 +6,24 @@ they stand for the fits that users already hold.
 
 from pathlib import Path
 
+import pymc as pm
+
 import lattraj as lt
 from lattraj.fitting.result import FORMAT
 
+
+def every_term(study):
+    with pm.Model(coords=study.coords) as model:
+        standard = lt.Standard(study)
+        local = lt.local_effect("nu", study, standard.noise("sigma_nu"), rate=pm.LogNormal("rate_nu", -2))
+        lt.observe(study, lt.trajectory(study, standard.start(), standard.change() + local) + standard.visit())
+    return model
+
+
 if __name__ == "__main__":
     study = lt.simulate(plots=12, seed=0, states=3, size=1, visits=3, missing=0.05).study
-    file = lt.fit(study, draws=10, tune=100, chains=2, cores=1, seed=0).save(
-        Path(__file__).parent / f"format_{FORMAT}.nc"
-    )
+    study = study.with_formulas(initial="elevation + (1 | plot)", visit="previous + (1 | year)")
+    fit = lt.fit(study, model=every_term, draws=10, tune=100, chains=2, cores=1, seed=0)
+    file = fit.save(Path(__file__).parent / f"format_{FORMAT}.nc")
     matrix = lt.transitions(lt.load_fit(file), expected=True)[["mean", "lower", "upper", "observed"]]
     matrix.to_dataframe(["from", "to"]).to_csv(file.with_suffix(".csv"))
