@@ -84,3 +84,13 @@ def test_misspelt_names_get_the_nearest(good_fit):
         lt.plot_ranks(good_fit, var_names=["sigma_xl"])
     with pytest.raises(lt.InputError, match="Did you mean 'P07'"):
         lt.plot_trajectory(good_fit, plot="p07")
+
+
+def test_the_prior_is_drawn_against_the_posterior(good_fit):
+    with pytest.raises(lt.InputError, match="no draws from its prior"):
+        lt.plot_prior_posterior(good_fit)
+    tree = good_fit.tree.copy()
+    tree["prior"] = 10 * good_fit.posterior[["phi"]]
+    (ax,) = lt.plot_prior_posterior(lt.Fit(tree, good_fit.study, good_fit.terms)).axes
+    prior, posterior = (np.median(line.get_xdata()) for line in ax.lines)
+    assert ax.get_xscale() == "log" and prior / posterior == pytest.approx(10, rel=0.2)

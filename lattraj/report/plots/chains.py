@@ -122,7 +122,7 @@ def plot_prior_posterior(fit: Fit, *, var_names: Sequence[str] | None = None) ->
     >>> figure = lt.plot_prior_posterior(fit, var_names=["phi"])
     """
     tree = _slowest(fit, var_names, prior=True)
-    keys, visuals = {"prior": "#9e9ac8", "posterior": INK}, {"legend": False, "remove_axis": False}
+    keys, visuals = {"prior": "#9e9ac8", "posterior": INK}, {"remove_axis": False}
     figure = _draw("plot_prior_posterior", tree, keys, by="group", kind="ecdf", visuals=visuals)
     for ax, name in zip(figure.axes, tree["prior"].data_vars, strict=True):
         if min(tree[group][str(name)].min() for group in keys) > 0:
@@ -190,6 +190,7 @@ def _draw(name: str, tree: xr.DataTree, keys: dict[str, str], by: str | None = "
         ax.locator_params(nbins=3)
         ax.tick_params(labelsize=9)
         title(ax, text(label, 36))
+    figure.legends.clear()
     lines = [Line2D([], [], color=color) for color in keys.values()][: len(_CHAIN_COLORS)]
     figure.legend(lines, list(keys)[: len(lines)], loc="outside lower center", ncols=8, frameon=False, fontsize=9)
     return figure
