@@ -170,6 +170,27 @@ def test_a_tiled_field_is_conditioned_under_the_tiled_covariance(rate):
     check_joint_draws(field, geometry, lambda plot, *span: conditional(points[plot], *span))
 
 
+def test_tiles_without_intervals_and_many_ranges():
+    rng = np.random.default_rng(0)
+    points, plot = np.column_stack([np.arange(32.0), np.zeros(32)]), np.arange(4)
+    geometry, start, end = Geometry(points, False), 0 * plot, 0 * plot + 5
+    study = SimpleNamespace(coordinates=points, geographic=False, index=SimpleNamespace(n_plots=32))
+    values, ranges = rng.normal(size=(30, 1, 4)), np.geomspace(1, 100, 30)[:, None]
+    arrays = (
+        plot,
+        start,
+        end,
+        values,
+        1 + 0 * ranges,
+        ranges,
+        0 * ranges,
+        tile_plots(study, start, end, plots_in_a_tile=8),
+    )
+    field, span = TiledField(PlotCorrelation(geometry, "exponential"), *arrays), np.repeat([[[0]], [[5]]], 32, axis=2)
+    np.testing.assert_allclose(field.moments(geometry.plots, *span[:, 0])[0][..., :4], values, atol=1e-6)
+    np.testing.assert_allclose(next(field.draw(np.arange(30), *span, rng, known=True))[..., :4], values, atol=1e-4)
+
+
 def test_eleven_thousand_plots_need_no_matrix_over_all_of_them(monkeypatch):
     monkeypatch.setattr(kriging, "NEIGHBOURS", 300)
     rng, n = np.random.default_rng(0), 11_000

@@ -20,7 +20,9 @@ from lattraj.model.continuation.timeline import last_years
 
 Floats = NDArray[np.float64]
 
-PATHS, _BACKTEST_DRAWS = 400, 200
+PATHS, _FEWEST_PATHS, _PLOT_YEARS = 400, 100, 40_000_000
+"""Paths, which are fewer where they would draw the noise of more than so many plots and years."""
+_BACKTEST_DRAWS = 200
 _EVENT_TABLES, _EVENT_ROWS = (10, 100), 400_000
 """The fewest and the most tables of borrowed events, and the rows of a design that they should make between them."""
 
@@ -48,7 +50,9 @@ def forecast(fit: Fit, fold: Fold) -> Forecast:
     study, rng = fit.study, np.random.default_rng(0)
     probability, states = np.zeros((len(fold.cell), len(study.states))), np.arange(len(study.states))
     years, year = np.unique(fold.year, return_inverse=True)
-    cover, simulated = np.zeros((PATHS, len(years), len(states))), effects.has_memory & (fold.time > 0)
+    size = study.index.n_plots * int(fold.years.max() - study.index.visit_year.min() + 1)
+    paths = int(np.clip(_PLOT_YEARS // size, _FEWEST_PATHS, PATHS))
+    cover, simulated = np.zeros((paths, len(years), len(states))), effects.has_memory & (fold.time > 0)
     if not len(fold.cell):
         return Forecast(probability, np.zeros((0, len(states), 2)), effects.n_draws, fit.convergence.converged)
     at = effects.at_sites(last_years(study.index), fold.years, _forcings(effects, fold, rng))
@@ -63,11 +67,11 @@ def forecast(fit: Fit, fold: Fold) -> Forecast:
                 probability[cases] = mean_probabilities(eta, own).mean(axis=0).T
     if fold.cut is not None or simulated.any():
         for step in draw_paths(
-            effects, at, spread_draws(effects, PATHS), rng, member=rng.permutation(PATHS) % len(at.forcings)
+            effects, at, spread_draws(effects, paths), rng, member=rng.permutation(paths) % len(at.forcings)
         ):
             now = fold.time == step.time
             probability[now & simulated] += (
-                step.probability.sum(axis=0, dtype=float).T[fold.site[now & simulated]] / PATHS
+                step.probability.sum(axis=0, dtype=float).T[fold.site[now & simulated]] / paths
             )
             for one_year in np.unique(year[now]):
                 drawn = step.state[:, None, fold.site[now & (year == one_year)]]

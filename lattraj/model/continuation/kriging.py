@@ -9,7 +9,7 @@ of their own innovations. A spatial effect on the start is the case of one notio
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,6 +106,8 @@ class SpatialField:
     """(draw, stick), for one year."""
     ranges: Floats
     rates: Floats
+    most_factors: ClassVar[int] = 60
+    """The step between shared ranges and rates widens until there are no more."""
 
     @classmethod
     def of(cls, term: Term, study: Study, arrays: Mapping[str, NDArray[Any]], *more: Any) -> Self:
@@ -179,9 +181,7 @@ class SpatialField:
         fields = np.empty((n_plots, len(years), len(phis)), dtype=np.float32)
         for phi in np.unique(phis) if len(years) else ():
             rows = np.flatnonzero(phis == phi)
-            fields[..., rows] = self.correlation.sampler(phi)(len(years) * len(rows), rng).reshape(
-                n_plots, -1, len(rows)
-            )
+            fields[..., rows] = self.correlation.draw(phi, len(years) * len(rows), rng).reshape(n_plots, -1, len(rows))
         return fields
 
     def _kriged_years(self, draws: Ints, residual: Floats, years: Ints) -> Iterator[tuple[Ints, Ints, Floats]]:
@@ -209,8 +209,13 @@ class SpatialField:
 
     @cached_property
     def _shared_values(self) -> tuple[Floats, Floats]:
-        variance = effective_years(np.median(self.end - self.start), self.rates)
-        return np.exp(_pooled(np.log(self.ranges), np.log(self.ranges))), _pooled(self.rates, np.log(variance))
+        logs, variances = np.log(self.ranges), np.log(effective_years(np.median(self.end - self.start), self.rates))
+        step = RANGE_STEP
+        while True:
+            shared = np.exp(_pooled(logs, logs, step)), _pooled(self.rates, variances, step)
+            if np.unique(np.reshape(shared, (2, -1)), axis=1).shape[1] <= self.most_factors:
+                return shared
+            step *= 1.25
 
     def _patches(self, places: Places, wanted: NDArray[np.bool_]) -> Iterator[tuple[Patch, Ints]]:
         """Each patch with the wanted places that it serves: those whose nearest plot lies in its core."""
@@ -239,11 +244,11 @@ class SpatialField:
         return core, units
 
 
-def _pooled(values: Floats, keys: Floats) -> Floats:
+def _pooled(values: Floats, keys: Floats, step: float) -> Floats:
     """Each value replaced by the mean of its bin of keys."""
     pooled = np.full(values.shape, np.nan)
     while (left := np.isnan(pooled)).any():
-        together = left & ~(keys > keys[left].min() + RANGE_STEP)
+        together = left & ~(keys > keys[left].min() + step)
         pooled[together] = np.nan_to_num(values[together].mean())
     return pooled
 

@@ -15,13 +15,14 @@ from lattraj.study.geometry import cartesian
 from lattraj.study.index import Ints
 
 Floats = NDArray[np.float64]
-Sampler = Callable[[int, np.random.Generator], NDArray[np.float32]]
+Singles = NDArray[np.float32]
 
 _MEAN_RADIUS_KM = 6371.0088
 
 EXACT_PLOTS = 2000
 """Up to this many plots, fields are drawn from the exact kernel."""
 _BLOCK, _SPREAD, _NEAR = 64, 100, 128
+_KEPT_RANGES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,7 @@ class PlotCorrelation:
 
     def __init__(self, geometry: Geometry, kernel: str) -> None:
         self.plots, self._geometry, self._kernel = geometry.plots, geometry, kernel
+        self._conditionals: dict[float, list[tuple[Ints, Ints, Singles, Singles]]] = {}
 
     def between(self, a: Places, b: Places) -> Callable[[float], Floats]:
         """A function from the range to the correlation (a, b), where b are plots."""
@@ -77,22 +79,22 @@ class PlotCorrelation:
 
         return at
 
-    def sampler(self, phi: float) -> Sampler:
-        """A function that draws n independent fields (plot, n), block by block, each given some earlier plots."""
-        steps = []
-        for given, block in self._blocks:
-            both, split = self.plots[np.concatenate([given, block])], len(given)
-            lower = cholesky(self.between(both, both)(phi), lower=True)
-            weights = solve_triangular(lower[:split, :split], lower[split:, :split].T, lower=True, trans="T").T
-            steps.append((given, block, weights.astype(np.float32), lower[split:, split:].astype(np.float32)))
+    def draw(self, phi: float, n: int, rng: np.random.Generator) -> Singles:
+        """n independent fields (plot, n), drawn block by block, each given some earlier plots."""
+        steps = self._conditionals.pop(phi, None) or [self._conditional(*block, phi) for block in self._blocks]
+        self._conditionals = dict([*self._conditionals.items(), (phi, steps)][-_KEPT_RANGES:])
+        fields = rng.standard_normal((len(self.plots), n), dtype=np.float32)
+        for given, block, weights, root in steps:
+            fields[block] = weights @ fields[given] + root @ fields[block]
+        return fields
 
-        def draw(n: int, rng: np.random.Generator) -> NDArray[np.float32]:
-            fields = rng.standard_normal((len(self.plots), n), dtype=np.float32)
-            for given, block, weights, root in steps:
-                fields[block] = weights @ fields[given] + root @ fields[block]
-            return fields
-
-        return draw
+    def _conditional(self, given: Ints, block: Ints, phi: float) -> tuple[Ints, Ints, Singles, Singles]:
+        both, split = self.plots[np.concatenate([given, block])], len(given)
+        lower = cholesky(self.between(both, both)(phi), lower=True)
+        weights = solve_triangular(lower[:split, :split], lower[split:, :split].T, lower=True, trans="T").T
+        # Products with denormal numbers, which far plots give, are many times slower.
+        weights, root = (np.where(np.abs(x) < 1e-12, 0, x).astype(np.float32) for x in (weights, lower[split:, split:]))
+        return given, block, weights, root
 
     @cached_property
     def _blocks(self) -> list[tuple[Ints, Ints]]:

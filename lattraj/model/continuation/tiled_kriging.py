@@ -12,11 +12,10 @@ the yearly fields have the exact kernel.
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cho_factor, cho_solve
 
 from lattraj.model.continuation.kriging import Floats, Patch, Singles, SpatialField
 from lattraj.model.continuation.plot_correlation import Places
@@ -33,122 +32,123 @@ class TiledField(SpatialField):
     """A fitted spatial effect with the tiling that it was fitted under."""
 
     tiling: Tiling
-    _posteriors: dict[tuple[float, float], tuple[Floats, Floats]] = field(default_factory=dict, init=False)
+    most_factors: ClassVar[int] = 8
+    _factors: dict[tuple[float, float], "_Factor"] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, term: Term, study: Study, arrays: Mapping[str, NDArray[Any]], *more: Any) -> Self:
         return super().of(term, study, arrays, tile_plots(study, *spans(study.index, term.part)[1:]))
 
-    def eras(self, start: Ints, end: Ints, rate: float) -> Floats:
-        """(span, era): the covariance of an innovation with that of each era, scaled to unit variance."""
-        edges = self.tiling.era_edges
-        covariance = shared_years(start[:, None], end[:, None], edges[:-1], edges[1:], rate)
-        return covariance / np.sqrt(effective_years(np.diff(edges), rate))
-
     def _krige(self, places: Places, start: Ints, end: Ints, wanted: NDArray[np.bool_]) -> Iterator[tuple[Any, ...]]:
         number = np.where(wanted, self.tiling.places()[0][places.nearest], -1)
         values = self.values.reshape(self.sd.size, -1)
         for phi, rate, rows in self._shared(slice(None)) if wanted.any() else ():
-            fitted = values[rows].T.astype(float)
-            if (phi, rate) not in self._posteriors:
-                self._posteriors[phi, rate] = self._inducing(self._tiles(phi, rate), fitted, phi)
-            centre, spread = self._posteriors[phi, rate]
-            for tile in self._tiles(phi, rate, np.unique(number[wanted])):
-                here = np.flatnonzero(number == tile.number)
+            factor, fitted = self._factor(phi, rate), values[rows].T.astype(float)
+            centre = factor.inducing_mean(fitted)
+            for one in np.unique(number[wanted]):
+                tile, here = factor.tiles[one], np.flatnonzero(number == one)
                 b, c = tile.covariances(places[here], start[here], end[here])
-                gain = cho_solve(tile.factor, c.T).T
+                gain = c @ tile.precision
                 g = b - gain @ tile.loadings
                 mean = gain @ fitted[tile.patch.units] + g @ centre[tile.inducing]
                 prior = np.kron(tile.knots, np.eye(len(self.tiling.era_edges) - 1))
-                left = g @ spread[np.ix_(tile.inducing, tile.inducing)] * g
+                left = g @ factor.covariance[np.ix_(tile.inducing, tile.inducing)] * g
                 yield rate, rows, here, mean.T, (gain * c).sum(axis=1) + (b @ prior * b - left).sum(axis=1)
 
     def _unconditioned(self, draws: Ints, years: Ints, rng: np.random.Generator) -> Singles:
         """Each tile has its exact field, but for its projection on the eras, which is drawn given the knots'."""
         early = years[years <= self.end.max()]
-        later = super()._unconditioned(draws, years[len(early) :], rng)
-        fields = np.pad(later, [(0, 0), (len(early), 0), (0, 0)])
+        fields = np.pad(super()._unconditioned(draws, years[len(early) :], rng), [(0, 0), (len(early), 0), (0, 0)])
         for phi, rate, rows in self._shared(draws) if len(early) else ():
-            eras = self.eras(early - 1, early, rate) / np.sqrt(effective_years(1, rate))
-            knots = self._knots(phi)
-            inducing = np.linalg.cholesky(knots) @ rng.standard_normal((len(rows), len(knots), eras.shape[1]))
-            for members, near in zip(self.tiling.members, self.tiling.near, strict=True):
-                plots = self.correlation.plots[members[members >= 0]]
-                within = self.correlation.between(plots, plots)(phi)
-                weights, given = self.knot_weights(plots, near, phi), knots[np.ix_(near, near)]
-                exact = np.linalg.cholesky(within) @ rng.standard_normal((len(rows), len(plots), len(early)))
-                root = np.linalg.cholesky(within - weights @ given @ weights.T)
-                by_era = weights @ inducing[:, near] + root @ rng.standard_normal((*exact.shape[:2], eras.shape[1]))
-                tile = exact + (by_era - exact @ eras) @ eras.T
-                fields[np.ix_(plots.nearest, np.arange(len(early)), rows)] = np.moveaxis(tile, 0, -1)
+            factor = self._factor(phi, rate)
+            eras = (self.tiling.eras(early - 1, early, rate) / np.sqrt(effective_years(1, rate))).astype(np.float32)
+            inducing = np.linalg.cholesky(factor.knots) @ rng.standard_normal(
+                (len(factor.knots), eras.shape[1] * len(rows))
+            )
+            yearly = np.empty((len(fields), len(early), len(rows)), np.float32)
+            for tile in factor.tiles:
+                (whole, rest), size = tile.roots, len(tile.plots)
+                exact = (whole @ rng.standard_normal((size, yearly[0].size), np.float32)).reshape(size, -1, len(rows))
+                by_era = tile.weights @ inducing[tile.near] + rest @ rng.standard_normal((size, inducing.shape[1]))
+                by_era = by_era.reshape(size, -1, len(rows)).astype(np.float32)
+                yearly[tile.plots.nearest] = exact + eras @ (by_era - eras.T @ exact)
+            fields[:, : len(early), rows] = yearly
         return fields
 
     def _kriged_years(self, draws: Ints, residual: Floats, years: Ints) -> Iterator[tuple[Ints, Ints, Floats]]:
+        everywhere = self.correlation.plots.nearest
         for phi, rate, rows in self._shared(draws):
-            tiles, eras = self._tiles(phi, rate), self.eras(years - 1, years, rate)
-            centre = self._inducing(tiles, residual[:, rows], phi)[0]
-            for tile in tiles:
-                inducing, members = centre[tile.inducing], self.tiling.members[tile.number]
-                plots = self.correlation.plots[members[members >= 0]]
-                weights = cho_solve(tile.factor, residual[np.ix_(tile.patch.units, rows)] - tile.loadings @ inducing)
+            factor, eras, own = self._factor(phi, rate), self.tiling.eras(years - 1, years, rate), residual[:, rows]
+            centre, yearly = factor.inducing_mean(own), np.empty((len(everywhere), len(years), len(rows)))
+            for tile in factor.tiles:
+                inducing = centre[tile.inducing]
+                weights = tile.precision @ (own[tile.patch.units] - tile.loadings @ inducing)
                 explained = (tile.loadings.T @ weights).reshape(len(tile.knots), -1)
-                by_knot = inducing.reshape(explained.shape) - tile.knots @ explained
-                by_era = (self.knot_weights(plots, tile.near, phi) @ by_knot).reshape(len(plots), eras.shape[1], -1)
-                across = self.correlation.between(plots, tile.plots)(phi)
-                yield (
-                    rows,
-                    plots.nearest,
-                    np.tensordot(across, tile.patch.by_year(weights, years, rate), 1) + eras @ by_era,
-                )
+                by_era = tile.weights @ (inducing.reshape(explained.shape) - tile.knots @ explained)
+                local = np.tensordot(tile.within[:, tile.fitted], tile.patch.by_year(weights, years, rate), 1)
+                yearly[tile.plots.nearest] = local + eras @ by_era.reshape(len(local), eras.shape[1], -1)
+            yield rows, everywhere, yearly
 
-    def knot_weights(self, places: Places, near: Ints, phi: float) -> Floats:
-        """(place, near knot). A plot shares no nugget with the knot that lies on it."""
-        knots, apart = self.correlation.plots[self.tiling.knots[near]], Places(places.points, places.nearest, False)
-        between = self.correlation.between
-        return np.linalg.solve(between(knots, knots)(phi), between(apart, knots)(phi).T).T
-
-    def _knots(self, phi: float) -> Floats:
-        knots = self.correlation.plots[self.tiling.knots]
-        return self.correlation.between(knots, knots)(phi)
-
-    def _tiles(self, phi: float, rate: float, numbers: Ints | None = None) -> list["_Tile"]:
-        wanted, knots = range(len(self._tile_patches)) if numbers is None else numbers, self._knots(phi)
-        return [_Tile(self, number, self._tile_patches[number], knots, phi, rate) for number in wanted]
+    def _factor(self, phi: float, rate: float) -> "_Factor":
+        if (phi, rate) not in self._factors:
+            self._factors[phi, rate] = _Factor(self, self._tile_patches, phi, rate)
+        return self._factors[phi, rate]
 
     @cached_property
     def _tile_patches(self) -> list[Patch]:
         tile = self.tiling.places()[0][self.plot]
         return [Patch(np.flatnonzero(tile == n), self.plot, self.start, self.end) for n in range(len(self.tiling.near))]
 
-    def _inducing(self, tiles: list["_Tile"], values: Floats, phi: float) -> tuple[Floats, Floats]:
-        """The mean (inducing value, row) and covariance of u, given the innovations (interval, row)."""
-        precision = np.kron(np.linalg.inv(self._knots(phi)), np.eye(len(self.tiling.era_edges) - 1))
-        linear = np.zeros((len(precision), values.shape[1]))
-        for tile in tiles:
-            solved = cho_solve(tile.factor, tile.loadings).T
-            precision[np.ix_(tile.inducing, tile.inducing)] += solved @ tile.loadings
-            linear[tile.inducing] += solved @ values[tile.patch.units]
-        factor = cho_factor(precision)
-        return cho_solve(factor, linear), cho_solve(factor, np.eye(len(precision)))
+
+class _Factor:
+    """The tiles, and Cov[u | xi] (``covariance``), at one range and rate."""
+
+    def __init__(self, field: TiledField, patches: list[Patch], phi: float, rate: float) -> None:
+        knots = field.correlation.plots[field.tiling.knots]
+        self.knots = field.correlation.between(knots, knots)(phi)
+        self.tiles = [_Tile(field, number, patch, self.knots, phi, rate) for number, patch in enumerate(patches)]
+        precision = np.kron(np.linalg.inv(self.knots), np.eye(len(field.tiling.era_edges) - 1))
+        for tile in self.tiles:
+            precision[np.ix_(tile.inducing, tile.inducing)] += tile.loadings.T @ tile.precision @ tile.loadings
+        self.covariance = np.linalg.inv(precision)
+
+    def inducing_mean(self, values: Floats) -> Floats:
+        """E[u | xi] (inducing value, row), for innovations (interval, row)."""
+        linear = np.zeros((len(self.covariance), values.shape[1]))
+        for tile in self.tiles:
+            linear[tile.inducing] += tile.loadings.T @ (tile.precision @ values[tile.patch.units])
+        return self.covariance @ linear
 
 
 class _Tile:
-    """B (``loadings``) and the factor of D for one tile, range and rate."""
+    """B (``loadings``) and inv(D) (``precision``) of one tile, and the correlations of its plots and knots."""
 
     def __init__(self, field: TiledField, number: int, patch: Patch, knots: Floats, phi: float, rate: float) -> None:
-        self._field, self._phi, self._rate, self.number, self.patch = field, phi, rate, number, patch
-        self.near, self.plots = field.tiling.near[number], field.correlation.plots[patch.plots]
-        self.inducing, self.knots = field.tiling.inducing()[number], knots[np.ix_(self.near, self.near)]
-        self._weights = field.knot_weights(self.plots, self.near, phi)[patch.member]
-        self._eras = field.eras(patch.start, patch.end, rate)
-        self.loadings, covariance = self.covariances(self.plots[patch.member], patch.start, patch.end)
-        self.factor = cho_factor(covariance)
+        self._tiling, self._correlation, self._phi, self._rate = field.tiling, field.correlation, phi, rate
+        members, self.near, self.patch = field.tiling.members[number], field.tiling.near[number], patch
+        self.plots, self.inducing = field.correlation.plots[members[members >= 0]], field.tiling.inducing()[number]
+        self.knots, self.fitted = knots[np.ix_(self.near, self.near)], np.searchsorted(self.plots.nearest, patch.plots)
+        self.within, self.weights = field.correlation.between(self.plots, self.plots)(phi), self._weights(self.plots)
+        self._eras, self._member = field.tiling.eras(patch.start, patch.end, rate), self.fitted[patch.member]
+        self.loadings, covariance = self.covariances(self.plots[self._member], patch.start, patch.end)
+        self.precision = np.linalg.inv(covariance)
+
+    @cached_property
+    def roots(self) -> tuple[Singles, Floats]:
+        """Of the plots' correlations, and of what the knots leave of them."""
+        rest = self.within - self.weights @ self.knots @ self.weights.T
+        return np.linalg.cholesky(self.within).astype(np.float32), np.linalg.cholesky(rest)
 
     def covariances(self, places: Places, start: Ints, end: Ints) -> tuple[Floats, Floats]:
         """b (place, inducing value) and c (place, interval)."""
-        field, patch = self._field, self.patch
-        weights, eras = field.knot_weights(places, self.near, self._phi), field.eras(start, end, self._rate)
-        exact = field.correlation.between(places, self.plots)(self._phi)[:, patch.member]
-        exact *= shared_years(start[:, None], end[:, None], patch.start, patch.end, self._rate)
+        weights, eras = self._weights(places), self._tiling.eras(start, end, self._rate)
+        exact = self._correlation.between(places, self.plots)(self._phi)[:, self._member]
+        exact *= shared_years(start[:, None], end[:, None], self.patch.start, self.patch.end, self._rate)
         loadings = (weights[:, :, None] * eras[:, None]).reshape(len(places), len(self.inducing))
-        return loadings, exact - (weights @ self.knots @ self._weights.T) * (eras @ self._eras.T)
+        return loadings, exact - (weights @ self.knots @ self.weights[self._member].T) * (eras @ self._eras.T)
+
+    def _weights(self, places: Places) -> Floats:
+        """(place, near knot). A plot shares no nugget with the knot that lies on it."""
+        knots = self._correlation.plots[self._tiling.knots[self.near]]
+        across = self._correlation.between(Places(places.points, places.nearest, False), knots)(self._phi)
+        return np.linalg.solve(self.knots, across.T).T
