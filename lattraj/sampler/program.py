@@ -44,7 +44,9 @@ class Program:
         self._inputs = list(self._names.values())
         outputs = rewrite_graph(clone_replace([each for group in groups for each in group]), include=_REWRITES)
         given = [variable for variable in graph_inputs(outputs) if variable not in self._names]
-        sources = [[f"{self._name(v)} = {self._bound(v)}.get_value(True)" for v in given if isinstance(v, SharedVariable)]]
+        sources = [
+            [f"{self._name(v)} = {self._bound(v)}.get_value(True)" for v in given if isinstance(v, SharedVariable)]
+        ]
         for constant in (variable for variable in given if isinstance(variable, Constant)):
             self._values[self._name(constant)] = constant.data[()] if hasattr(constant, "ndim") else constant.data
         for group in groups:
