@@ -53,7 +53,7 @@ def design(plots):
 
 
 def test_every_shipped_model_is_tested():
-    assert set(lt.model_names()) == set(OWN)
+    assert set(lt.model_names()) == set(OWN) | {"markov", "memory"}  # These two have tests of their own.
 
 
 @pytest.mark.parametrize("name", OWN)
