@@ -86,7 +86,7 @@ def predict_map(
     simulations
         With ``past``, the number of simulated maps to write to NAME_simulated.tif.
     draws, seed
-        The posterior draws to average over, and with ``past`` the seed of the paths, one a draw.
+        The posterior draws to average over; with ``past``, the paths, four to a posterior draw, and their seed.
     client, cores
         A Dask client to run the chunks on, whose workers need no access to the files; or else the local processes.
     overwrite, progressbar

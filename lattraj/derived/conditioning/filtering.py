@@ -28,6 +28,8 @@ _WIDE = 50.0
 """Beside Gaussian noise of this variance, the logistic may be taken for one normal."""
 _FURTHEST = 30.0
 """Standard deviations past which a tail would underflow."""
+_NEGLIGIBLE = 1e-12
+"""The chance of crossing the threshold from over 28 logits and 7 standard deviations away."""
 
 
 class Filtered(NamedTuple):
@@ -88,23 +90,23 @@ def _spread(parts: Array, spreads: Array, share: float) -> float:
 
 
 @inline
-def _truncated(z: float, quantile: float) -> float:
-    """The quantile of a standard normal that is kept above -z."""
+def _truncated(z: float, lesser: float, quantile: float) -> float:
+    """The quantile of a standard normal that is kept above -z, whose smaller tail is ``lesser``."""
     if z > 0:
-        return -inverse_tail(min(tail(z) + quantile * tail(-z), 1 - 1e-15) + 1e-300)
-    return inverse_tail(max(1 - quantile, 1e-15) * tail(-z))
+        return -inverse_tail(min(lesser + quantile * (1 - lesser), 1 - 1e-15) + 1e-300)
+    return inverse_tail(max(1 - quantile, 1e-15) * lesser)
 
 
 @inline
 def _outlook(sign: Array, mean: Array, noise: Array, first: int) -> tuple[float, float]:
     """How far from zero a first utility may lie and yet cross it later, and the share of particles to put there."""
-    variance, shift, share = 2 * _LOGISTIC, 0.0, 0.5
+    variance, shift = 2 * _LOGISTIC, 0.0
     for time in range(first + 1, len(mean)):
         variance += noise[time]
         shift = max(shift, sign[first] * (mean[first] - mean[time]))
         if time < len(sign) and sign[time] == -sign[first]:
             return 3 * math.sqrt(variance) + shift, 0.875
-    return 3 * math.sqrt(variance) + shift, share
+    return 3 * math.sqrt(variance) + shift, 0.5
 
 
 @kernel
@@ -151,7 +153,7 @@ def _follow(
             size, (reach, share) = state.shape[1], _outlook(sign, mean, noise, time)
             for particle in range(size):
                 state[0, particle], state[1, particle], state[2, particle], state[3, particle] = 0, state[1, 0], 1, 1
-        total, squares, chance = 0.0, 0.0, 1.0
+        total, squares, chance, z, lesser, near = 0.0, 0.0, 1.0, math.nan, 0.0, 1.0
         for particle in range(size):
             margin, variance = sign[time] * (mean[time] + state[0, particle]), state[1, particle] + passing[time]
             if first or margin < 9 or margin**2 < 20 * (variance + _LOGISTIC):
@@ -159,8 +161,10 @@ def _follow(
                     chance = _chances(margin, variance, weights, spreads, parts)
                 quantile = points[time, particle]
                 sd = math.sqrt(variance + _spread(parts, spreads, chance * (quantile * 1009 % 1)))
-                z = max(margin / sd, -_FURTHEST)
-                near = (tail(z - reach / sd) - tail(z)) / tail(-z) if first and z > -5 else 1.0
+                if z != margin / sd:
+                    z = max(margin / sd, -_FURTHEST)
+                    lesser = tail(abs(z))
+                    near = (tail(z - reach / sd) - tail(z)) / tail(-z) if first and z > -5 else 1.0
                 if near < share:
                     if quantile < share:
                         state[3, particle], quantile = near / share, quantile * near / share
@@ -168,7 +172,7 @@ def _follow(
                         state[3, particle] = (1 - near) / (1 - share)
                         quantile = near + (quantile - share) * state[3, particle]
                 gain = state[1, particle] / sd
-                state[0, particle] += sign[time] * gain * _truncated(z, quantile)
+                state[0, particle] += sign[time] * gain * _truncated(z, lesser, quantile)
                 state[1, particle] -= gain * gain
                 state[2, particle] *= chance
             total += state[2, particle]
@@ -216,7 +220,9 @@ def _filter(
                     weight = state[2, particle] * state[3, particle]
                     margin = means[-1] + keeps[-1] * state[0, particle]
                     spread = keeps[-1] ** 2 * state[1, particle] + noises[-1] + passings[-1]
-                    lesser = _chances(-abs(margin), spread, weights, spreads, parts)
+                    lesser = _NEGLIGIBLE
+                    if abs(margin) < 28 or margin**2 < 50 * spread:
+                        lesser = _chances(-abs(margin), spread, weights, spreads, parts)
                     broken += weight * (1 - lesser if margin > 0 else lesser)
                     held += weight * (lesser if margin > 0 else 1 - lesser)
                     total += weight

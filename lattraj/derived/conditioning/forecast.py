@@ -58,14 +58,33 @@ class Outcome:
     """(path, state, place): the probabilities on each path, if they were asked for."""
 
 
+@dataclass(frozen=True, eq=False)
+class _Paths:
+    """Paths that are simulated together. Their draws have like ranges, and so share their kriging."""
+
+    numbers: Ints
+    draw: Ints
+    """(path): a position among the ``draws``."""
+    draws: Ints
+    by_draw: list[Continuation]
+    by_path: list[Continuation]
+
+
+def _at_draws(terms: Sequence[Continuation], draws: Ints) -> list[Continuation]:
+    return [type(t)(t.term, t.study, {name: values[draws] for name, values in t.arrays.items()}) for t in terms]
+
+
 class Forecaster:
     """A picklable function from what is `Known` to the `Outcome` in the year of ``places``.
 
     Each place's own level is conditioned on its states, given a posterior draw. The draws themselves are not
     reweighted. With a ``step``, surveys are simulated about so many years apart, and each path remembers its own.
+    Each draw serves ``repeats`` of the paths, and about ``batch`` paths are held at a time.
     """
 
-    def __init__(self, effects: Effects, places: NewPlaces, *, step: int, paths: int, batch: int, seed: int) -> None:
+    def __init__(
+        self, effects: Effects, places: NewPlaces, *, step: int, paths: int, repeats: int, batch: int, seed: int
+    ) -> None:
         self.study, self.places, self.step, self.paths, self.seed = effects.study, places, step, paths, seed
         self.designs = [design for design in effects.designs if design.part == "visit"]
         self.uses_states = any(map(reads_states, effects.terms))
@@ -75,23 +94,25 @@ class Forecaster:
         """False also where memory stands for a site's past, and all the noise is its whole plot's."""
         self.notes = _approximations(noise) if self.conditions else []
 
-        draws = spread_draws(effects, paths)
+        draws = spread_draws(effects, -(-paths // repeats))
         order = next((np.argsort(t.order[draws], kind="stable") for t in effects.terms if t.order is not None), None)
-        self.batches = [
-            (some, [type(t)(t.term, t.study, {k: v[draws[some]] for k, v in t.arrays.items()}) for t in effects.terms])
-            for some in np.array_split(np.arange(paths) if order is None else order, -(-paths // batch))
-        ]
-        """Paths, with the terms at their draws. Those with like ranges go together, and share their kriging."""
+        self.batches, size = [], max(1, batch // repeats)
+        for some in np.array_split(np.arange(len(draws)) if order is None else order, -(-len(draws) // size)):
+            numbers = (some[:, None] + len(draws) * np.arange(repeats)).ravel()
+            own = np.flatnonzero(numbers < paths)
+            terms = (_at_draws(effects.terms, draws[each]) for each in (some, some[own // repeats]))
+            self.batches.append(_Paths(numbers[own], own // repeats, some, *terms))
 
     def __call__(self, known: Known, *, chances: bool = False) -> Outcome:
         course, shape = _Course(self, known), (len(self.study.states), len(known.places))
         direct, simulated = np.zeros((shape[0], len(course.first))), np.zeros(shape)
         states = np.empty((self.paths, shape[1]), np.int8)
         kept = np.empty((self.paths, *shape), np.float32) if chances else None
-        for paths, terms in self.batches:
-            survey, filtered = course.filtered(paths, terms)
-            direct += course.probabilities(filtered).sum(axis=0)
-            states[paths], drawn = course.simulated(paths, terms, survey, filtered)
+        for batch in self.batches:
+            paths, (survey, filtered) = batch.numbers, course.filtered(batch.draws, batch.by_draw)
+            direct += np.tensordot(np.bincount(batch.draw), course.probabilities(filtered), 1)
+            levels = filtered.centre[batch.draw], filtered.variance[batch.draw]
+            states[paths], drawn = course.simulated(paths, batch.by_path, survey.take(batch.draw), *levels)
             if len(course.ahead) > 1:
                 simulated += drawn.sum(axis=0)
             if kept is not None:
@@ -138,7 +159,7 @@ class _Course:
 
     def _rows(self, histories: list[History]) -> tuple[Ints, Ints]:
         """The first place of each row, and each place's row."""
-        known, terms = self._known, self._of.batches[0][1]
+        known, terms = self._known, self._of.batches[0].by_draw
         if len(self.ahead) > 1 and any(reads_states(term) and term.term.kind != "linear" for term in terms):
             return np.arange(len(known.places)), np.arange(len(known.places))
         key = pd.util.hash_pandas_object(known.table.frame, index=False).to_numpy(copy=True)
@@ -148,18 +169,18 @@ class _Course:
             key = drawing.combined(key, each.astype(np.int64))
         return np.unique(key, return_index=True, return_inverse=True)[1:]
 
-    def filtered(self, paths: Ints, terms: Sequence[Continuation]) -> tuple[Survey, Filtered]:
+    def filtered(self, draws: Ints, terms: Sequence[Continuation]) -> tuple[Survey, Filtered]:
         """The first survey ahead, and what the known states say of the levels."""
-        shape, survey = (len(paths), *self._signs.shape[1:]), None
+        shape, survey = (len(draws), *self._signs.shape[1:]), None
         arrays = np.empty((4, len(self._targets), *shape), np.float32)
         for time, target in enumerate(self._targets):
             survey = next_survey(terms, target, survey, shape)
             arrays[:, time] = survey.mean, survey.kept, survey.noise, survey.passing
         assert survey is not None
-        points = np.array([drawing.stratified(self._of.rng(0, path), len(self._signs), PARTICLES) for path in paths])
+        points = np.array([drawing.stratified(self._of.rng(0, draw), len(self._signs), PARTICLES) for draw in draws])
         picks = np.zeros((*shape[:2], len(self.row)), np.float32)
-        for position, path in enumerate(paths if self._of.conditions else ()):
-            picks[position] = drawing.uniforms(_keys(self._of.rng(1, path), shape[1]), self._known.keys)
+        for position, draw in enumerate(draws if self._of.conditions else ()):
+            picks[position] = drawing.uniforms(_keys(self._of.rng(1, draw), shape[1]), self._known.keys)
         return survey, filter_levels(self._signs, arrays, points, self.row, picks)
 
     def probabilities(self, filtered: Filtered) -> Array:
@@ -169,11 +190,11 @@ class _Course:
         return from_breaks(breaks, holds, axis=1)
 
     def simulated(
-        self, paths: Ints, terms: Sequence[Continuation], survey: Survey, filtered: Filtered
+        self, paths: Ints, terms: Sequence[Continuation], survey: Survey, level: Array, doubt: Array
     ) -> tuple[NDArray[np.int8], Array]:
         """The states (path, place) and their probabilities (path, state, place) at each place's last survey."""
         known, study, history = self._known, self._of.study, self._history
-        level, doubt, by_place = filtered.centre, filtered.variance, np.zeros_like(filtered.centre)
+        by_place = np.zeros_like(level)
         state = np.empty((len(paths), len(self.row)), np.int8)
         chances = np.empty((len(paths), len(study.states), len(self.row)), np.float32)
         last_state, last_chances, ongoing = state, chances, np.ones(len(self.row), dtype=bool)
@@ -232,9 +253,9 @@ class _Course:
         mean = survey.mean + np.sqrt(survey.passing) * normals[-1, ..., None]
         shared, of_plot, of_site = zeros.copy(), zeros.copy(), survey.noise.copy()
         for number, term in enumerate(terms):
-            if term not in survey.innovations or term.unit == "site":
+            if term.term.name not in survey.innovations or term.unit == "site":
                 continue
-            of_site -= (variance := survey.innovations[term])
+            of_site -= (variance := survey.innovations[term.term.name])
             if term.term.kind == "spatial":
                 shared += np.sqrt(variance) * self._fields(paths, term, number, time)
             elif term.term.kind == "local" or term.term.group == "plot":

@@ -31,10 +31,14 @@ class Survey:
     """The share of the level that is left from the survey before."""
     noise: Array
     """The variance of the level's innovation."""
-    innovations: dict[Continuation, Array] = field(default_factory=dict)
+    innovations: dict[str, Array] = field(default_factory=dict)
     """The part of that variance which each term brings."""
-    variances: dict[Continuation, Array] = field(default_factory=dict)
+    variances: dict[str, Array] = field(default_factory=dict)
     """Each term's part of the level's variance."""
+
+    def take(self, draws: Ints) -> "Survey":
+        parts = ({name: values[draws] for name, values in each.items()} for each in (self.innovations, self.variances))
+        return Survey(self.year, self.mean[draws], self.passing[draws], self.kept[draws], self.noise[draws], *parts)
 
 
 def reads_states(term: Continuation) -> bool:
@@ -60,14 +64,15 @@ def next_survey(terms: Sequence[Continuation], at: Targets, before: Survey | Non
             now.passing += variance
             continue
         now.noise += variance
-        now.variances[term] = now.innovations[term] = variance = np.asarray(variance, np.float32)
+        name = term.term.name
+        now.variances[name] = now.innovations[name] = variance = np.asarray(variance, np.float32)
         if before is not None:
-            old = before.variances[term]
+            old = before.variances[name]
             shared = np.sqrt(old * variance)
             if term.term.part == "change" and term.term.kind != "group":
                 rate = term.arrays["rate"][..., None] if term.term.reverts else 0.0
                 shared = np.minimum(shared, decay(now.year - before.year, rate) * old).astype(np.float32)
-            now.innovations[term] = np.maximum(variance - shared**2 / np.maximum(old, _TINY), 0)
+            now.innovations[name] = np.maximum(variance - shared**2 / np.maximum(old, _TINY), 0)
             earlier += old
             covariance += shared
     now.kept = covariance / np.maximum(earlier, _TINY)

@@ -42,6 +42,8 @@ Floats = NDArray[np.float64]
 PATHS = 1000
 _KNOWN_PATHS = 200
 """For places with known states, where no survey is simulated on the way."""
+_REPEATS = 4
+"""The paths of a map that share a posterior draw, and with it the costly conditioning of each cell."""
 _BAND_VALUES = 50_000_000
 
 
@@ -178,10 +180,12 @@ def forecaster_of(
     """What carries the cells of a map on from their known states. Its assumptions are issued as warnings."""
     from lattraj.derived.conditioning.forecast import Forecaster
 
-    effects, seed = Effects(fit, new_places=True, draws=paths), whole_number("seed", seed, 0, 2**63 - 1)
+    effects, seed = Effects(fit, new_places=True, draws=-(-paths // _REPEATS)), whole_number("seed", seed, 0, 2**63 - 1)
     places = _portable_places(fit, effects, year, climate, change)
     _warn([*places.notes, *cautions(fit, years_past(fit, year))])
-    return Forecaster(effects, places, step=checked_step(effects, step), paths=paths, batch=10, seed=seed)
+    return Forecaster(
+        effects, places, step=checked_step(effects, step), paths=paths, repeats=_REPEATS, batch=12, seed=seed
+    )
 
 
 def _portable_places(
@@ -210,7 +214,7 @@ def _given_states(
     reading = Notes()
     known = KnownStates(effects.study, table, past, places.year, reading)
     paths = PATHS if step and places.year - known.last_seen >= 1.5 * step else _KNOWN_PATHS
-    forecaster, gaps = Forecaster(effects, places, step=step, paths=paths, batch=100, seed=seed), []
+    forecaster, gaps = Forecaster(effects, places, step=step, paths=paths, repeats=1, batch=100, seed=seed), []
     for rows, some in known.chunks():
         outcome = forecaster(some, chances=True)
         assert outcome.chances is not None

@@ -82,7 +82,7 @@ def last_seen(states: NDArray[np.int8]) -> NDArray[np.int8]:
 
 def block_size(study: Study, forecaster: Forecaster, grid: Layer) -> int:
     """The side of the squares of cells that may share their coordinates, since nothing in the model varies so fast."""
-    ranges = [t.arrays["range"].ravel() for _, terms in forecaster.batches for t in terms if "range" in t.arrays]
+    ranges = [t.arrays["range"].ravel() for batch in forecaster.batches for t in batch.by_draw if "range" in t.arrays]
     km = min(study.max_distance / 200, np.quantile(np.concatenate(ranges), 0.1) / 12 if ranges else np.inf)
     return int(np.clip(km / cell_km(grid), 1, _LARGEST_BLOCK))
 
