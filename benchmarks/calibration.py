@@ -26,18 +26,19 @@ DRAWS = 19
 
 def quantities(values: dict[str, Any]) -> dict[str, float]:
     scale = np.hypot(values["sigma_zeta"], np.pi / 3**0.5)
-    found = {name: values[name] for name in ("sigma_zeta", "sigma_xi", "sigma_epsilon", "phi")}
-    found |= {f"{name} / scale": values[name] / scale for name in ("sigma_xi", "sigma_epsilon")}
+    found = {name: values[name] for name in ("sigma_zeta", "sigma_xi", "sigma_epsilon", "phi") if name in values}
+    found |= {f"{name} / scale": values[name] / scale for name in ("sigma_xi", "sigma_epsilon") if name in values}
     for name in ("alpha", "beta"):
         found |= {f"{name}[{k}, {j}]": value for (k, j), value in np.ndenumerate(values[name])}
     return found | {"log likelihood": values["data_logp"], "zeta[0, 0]": values["zeta"][0, 0]}
 
 
-def ranks(task: tuple[np.ndarray, int]) -> list[dict[str, int]]:
-    seeds, thin = task
-    study = lt.simulate(plots=8, states=3, size=1, visits=3, missing=0.1).study
+def ranks(task: tuple[np.ndarray, int, bool]) -> list[dict[str, int]]:
+    seeds, thin, tiled = task
+    design = {"plots": 70, "layout": None} if tiled else {"plots": 8, "size": 1, "missing": 0.1}
+    study = lt.simulate(states=3, visits=3, **design).study
     study = study.with_formulas(initial="elevation", drift="diff(temp)")
-    model = lt.build_model(study)
+    model = lt.build_model(study, plot_method="tiled" if tiled else "exact")
     step, recorder = lt.PolyaGammaGibbs(model=model, sweeps=thin), Recorder(model, study)
     names = [*recorder.parameter_dims, "zeta", "y"]
     names = [name for name in names if name in model.named_vars]
@@ -49,7 +50,7 @@ def ranks(task: tuple[np.ndarray, int]) -> list[dict[str, int]]:
     for n, seed in enumerate(seeds):
         truth = {name: values[n] for name, values in zip([*names, "data_logp"], truths, strict=True)}
         pm.set_data({"observed_state": truth["y"]}, model=model)
-        point, warm_up, draws = start, 50 // thin, []
+        point, warm_up, draws = start, 60 // thin, []
         step.setup_chain(np.random.default_rng(seed), warm_up, DRAWS)
         for iteration in range(warm_up + DRAWS):
             if iteration == warm_up:
@@ -81,14 +82,18 @@ if __name__ == "__main__":
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--thin", type=int, default=3, help="sweeps between draws")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler")
+    parser.add_argument("--tiled", action="store_true", help="70 plots without subplots, for the utilities' block")
     options = parser.parse_args()
     client = Client(options.scheduler) if options.scheduler else None
     batches = np.array_split(np.arange(options.replicates), max(options.replicates // 25, 1))
     found = [
-        row for rows in run_tasks(ranks, [(seeds, options.thin) for seeds in batches], client=client) for row in rows
+        row
+        for rows in run_tasks(ranks, [(seeds, options.thin, options.tiled) for seeds in batches], client=client)
+        for row in rows
     ]
     counts = {name: np.bincount([row[name] // 2 for row in found], minlength=10) for name in found[0]}
     p_values = {name: stats.chisquare(count).pvalue for name, count in counts.items()}
     print_table({"quantity": name, "p": f"{p:.3f}"} for name, p in p_values.items())
-    plot(counts, options.replicates)
+    if not options.tiled:
+        plot(counts, options.replicates)
     sys.exit(int(min(p_values.values()) < 0.01 / len(p_values)))

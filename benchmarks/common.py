@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import arviz as az
+import numpy as np
 import psutil
 import xarray as xr
 from long_series import LONG_SERIES, long_series
@@ -53,6 +54,12 @@ def load_study(name: str, data: Path | None = None, **design: int) -> lt.Study:
     if not (folder := data or os.environ.get("LATTRAJ_DATA")):
         sys.exit(f"Set LATTRAJ_DATA to the folder that holds {name}.")
     return lt.read_study(Path(folder) / name, **REAL[name])
+
+
+def some_plots(study: lt.Study, n: int | None) -> lt.Study:
+    """So many plots, evenly spread over the study's list; or all."""
+    names = study.plots["plot"]
+    return study.subset(names.iloc[np.linspace(0, len(names) - 1, n).astype(int)]) if n else study
 
 
 def default_fit(

@@ -1,12 +1,13 @@
-"""Time, memory and convergence of a default `lattraj fit`: python benchmarks/fits.py --out DIR [STUDY ...]"""
+"""Time, memory and convergence of a default `lattraj fit`: python benchmarks/fits.py --out DIR [STUDY[:MODEL] ...]"""
 
 import argparse
 import os
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
-from common import REAL, SIMULATED, diagnostics, print_table, run_watched
+from common import REAL, load_study, print_table, run_watched
 
 import lattraj as lt
 
@@ -15,46 +16,48 @@ def cpu_seconds() -> float:
     return os.times().children_user + os.times().children_system
 
 
-def fit(name: str, out: Path) -> dict[str, str]:
-    if name in SIMULATED:
-        arguments = [str(out / "studies" / name)]
-        lt.simulate(**SIMULATED[name]).write(arguments[0], overwrite=True)
+def fit(case: str, out: Path, seed: int, checkout: Path | None = None) -> dict[str, str]:
+    """With a ``checkout``, by the version of lattraj that is in that folder."""
+    name, _, model = case.partition(":")
+    if name in REAL:
+        arguments = [str(Path(os.environ["LATTRAJ_DATA"]) / name), *(f"--{k}={v}" for k, v in REAL[name].items())]
     else:
-        arguments = [
-            str(Path(os.environ["LATTRAJ_DATA"]) / name),
-            *(f"--{key}={value}" for key, value in REAL[name].items()),
-        ]
-    command = [
-        str(Path(sys.executable).with_name("lattraj")),
-        "fit",
-        *arguments,
-        "--out",
-        str(out / name),
-        "--seed=0",
-        "--overwrite",
-    ]
+        load_study(name).write(folder := out / "studies" / name, overwrite=True)
+        arguments = [str(folder)]
+    results = out / "_".join(filter(None, [name, model, str(seed or ""), checkout and "other"]))
+    command = [str(Path(sys.executable).with_name("lattraj")), "fit", *arguments, f"--out={results}", f"--seed={seed}"]
+    command += ["--overwrite", *[f"--model={model}"] * bool(model)]
     start, busy = time.time(), cpu_seconds()
-    printed, memory = run_watched(command)
+    printed, memory = run_watched(command, os.environ | {"PYTHONPATH": str(checkout)} if checkout else None)
     seconds = time.time() - start
-    (out / f"{name}.txt").write_text(printed)
-    posterior = lt.load_fit(out / name).posterior
-    found = diagnostics(posterior)
+    results.with_suffix(".txt").write_text(printed)
+    found = lt.load_fit(results).convergence
     return {
-        "study": name,
+        "study": case + f" ({checkout.name})" if checkout else case,
+        "seed": str(seed),
         "seconds": f"{seconds:.0f}",
         "CPU seconds": f"{cpu_seconds() - busy:.0f}",
-        "draws": f"{posterior.sizes['chain']} × {posterior.sizes['draw']}",
-        "R-hat": f"{found['rhat']:.3f}",
-        "bulk ESS": f"{found['ess']:.0f} ({found['slowest']})",
-        "tail ESS": f"{found['tail']:.0f}",
+        "draws": f"{found.chains} × {found.draws}",
+        "R-hat": f"{found.max_rhat:.3f}",
+        "ESS": f"{found.min_ess:.0f} ({found.table['ess_bulk'].idxmin().split('[')[0]})",
         "peak GB": f"{memory:.1f}",
-        "fit.nc MB": f"{(out / name / 'fit.nc').stat().st_size / 1e6:.0f}",
+        "fit.nc MB": f"{(results / 'fit.nc').stat().st_size / 1e6:.0f}",
     }
+
+
+def rows(options: argparse.Namespace) -> Iterator[dict[str, str]]:
+    for case in options.studies:
+        for seed in options.seeds:
+            yield fit(case, options.out, seed)
+        if options.against:
+            yield fit(case, options.out, options.seeds[0], options.against)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=["simulated", "plum_island", "quebec_forest", "simulated_25"])
+    studies = ["simulated", "plum_island", "quebec_forest", "amazon", "jornada", "shore", "desert"]
+    parser.add_argument("studies", nargs="*", default=studies)
     parser.add_argument("--out", type=Path, required=True)
-    options = parser.parse_args()
-    print_table(fit(name, options.out) for name in options.studies)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--against", type=Path, help="a checkout of another version, which fits each study too")
+    print_table(rows(parser.parse_args()))

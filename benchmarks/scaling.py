@@ -13,17 +13,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 from common import FIGURES, default_fit, diagnostics, load_study, print_table
-from lattraj.sampler.kernels.random import Stream
-from lattraj.sampler.sweep import Move
-from lattraj.sampler.tiled_field import TiledField
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 import lattraj as lt
+from lattraj.model.fields import TiledField
 from lattraj.model.kernels import NUGGET, correlation
 from lattraj.model.terms.spatial import spans
 from lattraj.model.tiles import tile_plots
+from lattraj.sampler.moves.move import SECONDS
 from lattraj.study.geometry import cartesian
 
 Rows = Iterator[dict[str, object]]
@@ -34,12 +33,13 @@ def sweep_cost(study: lt.Study) -> tuple[float, float]:
     model = lt.build_model(study)
     point = model.initial_point()
     step = lt.PolyaGammaGibbs(model=model, rng=0)
-    for _ in range(25):  # The Hamiltonian move joins in after 15 sweeps.
+    for _ in range(25):
         point = step.step(point)[0]
+    step.stop_tuning()
     start = time.perf_counter()
-    for _ in range(6):
+    for _ in range(12):
         point = step.step(point)[0]
-    seconds = (time.perf_counter() - start) / 6 / step.sweeps
+    seconds = (time.perf_counter() - start) / 12 / step.sweeps
     frozen = cloudpickle.dumps(step)
     tracemalloc.start()
     step.step(point)
@@ -86,24 +86,17 @@ def growth() -> Rows:
 def overhead() -> Rows:
     """The share of one chain's time in `pm.sample` that is spent outside the moves of the sweep."""
     for name in ("simulated", "simulated_25"):
-        model, inside, clock = lt.build_model(load_study(name)), [], []
+        model, clock = lt.build_model(load_study(name)), []
         step = lt.PolyaGammaGibbs(model=model)
-        step.moves = [(label, partial(timed, move, inside)) for label, move in step.moves]
 
-        def note(inside: list[float] = inside, clock: list[tuple[float, float]] = clock, **_: object) -> None:
-            clock.append((time.perf_counter(), sum(inside)))
+        def note(step: lt.PolyaGammaGibbs = step, clock: list[tuple[float, float]] = clock, **_: object) -> None:
+            clock.append((time.perf_counter(), sum(tally[SECONDS] for tally in step.moves.values())))
 
         pm.sample(
             60, tune=40, chains=1, step=step, model=model, callback=note, quiet=True, compute_convergence_checks=False
         )
         whole, moves = np.subtract(clock[-1], clock[40])
         yield {"study": name, "ms a draw": f"{1e3 * whole / 59:.0f}", "outside the moves": f"{1 - moves / whole:.0%}"}
-
-
-def timed(move: Move, seconds: list[float], stream: Stream) -> None:
-    start = time.perf_counter()
-    move(stream)
-    seconds.append(time.perf_counter() - start)
 
 
 def approximations() -> Rows:
@@ -115,7 +108,7 @@ def approximations() -> Rows:
     for phi in (5.0, 15.0, 50.0, 150.0):
         exact = shared * (correlation("exponential", study.distances(), phi) + NUGGET * np.eye(400))[np.ix_(plot, plot)]
         log_det, sd = np.linalg.slogdet(exact)[1], np.sqrt(np.diag(exact))
-        tiled = np.array([field.multiply(phi, column)[0] for column in np.eye(len(plot))])
+        tiled = np.array([field.multiply(column, phi) for column in np.eye(len(plot))])
         divergence = np.trace(np.linalg.solve(tiled, exact)) - len(plot) + np.linalg.slogdet(tiled)[1] - log_det
         row: dict[str, object] = {"phi km": phi, "tiled": f"{divergence / 2 / len(plot):.3f}"}
         for neighbours in (10, 30):
@@ -134,8 +127,8 @@ def factoring() -> Rows:
     study = load_study("quebec_forest_full")
     plot, start, end = spans(study.index, "change")
     field, n = TiledField(plot, start, end, tile_plots(study, start, end), "exponential", 1), len(plot)
-    noise = np.ones(n), np.zeros(n), np.zeros((n, 0))
-    tiled = min(timeit.repeat(lambda: field.factor(field.all_rows, 1.0, 17.0, *noise), number=1, repeat=3))
+    noise = np.array([np.ones(n), np.zeros(n)]), np.zeros((n, 0))
+    tiled = min(timeit.repeat(lambda: field.factor(field.all_rows, 1.0, 17.0, 0.0, *noise), number=1, repeat=3))
     yield {"form": "tiled", "ms": f"{1e3 * tiled:.0f}", "GFlop": ""}
     # Only the pattern of a Vecchia precision matters here. Noise couples each interval to its plot's last one.
     places = cartesian(study.coordinates, study.geographic)[plot]

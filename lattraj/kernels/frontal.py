@@ -14,6 +14,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lattraj.kernels.compiling import Floats, Reals, kernel, summing_kernel
 from lattraj.kernels.lapack import eliminate
@@ -135,6 +136,35 @@ def substitute(pivots: Ints, bounds: Ints, members: Ints, panels: Floats, x: Flo
             local[a] = value / line[a]
         for a in range(size):
             x[rows[a]] = local[a]
+
+
+@kernel
+def complete(
+    pivots: Ints, bounds: Ints, members: Ints, panels: Floats, kept: NDArray[np.bool_], x: Floats, z: Floats
+) -> float:
+    """Make x = U'z hold, by changing z at the rows that are ``kept`` and x at the others.
+
+    Returns the log density of the kept x given the others' z, up to a constant.
+    """
+    mean, local, total, at = np.zeros(len(x)), np.empty(len(x)), 0.0, 0
+    for f in range(len(pivots) - 1):
+        rows, size = members[bounds[f] : bounds[f + 1]], bounds[f + 1] - bounds[f]
+        for a in range(size):
+            local[a] = mean[rows[a]]
+        for a in range(pivots[f + 1] - pivots[f]):
+            line, row = panels[at : at + size], rows[a]
+            if kept[row]:
+                z[row] = (x[row] - local[a]) / line[a]
+                total -= 0.5 * z[row] ** 2 + math.log(line[a])
+            else:
+                x[row] = local[a] + line[a] * z[row]
+            value = z[row]
+            for b in range(np.uint64(a + 1), np.uint64(size)):
+                local[b] += value * line[b]
+            at += size
+        for a in range(size):
+            mean[rows[a]] = local[a]
+    return total
 
 
 @summing_kernel

@@ -141,20 +141,29 @@ class Field(ABC):
 
 
 class ExactField(Field):
-    """A dense correlation between all plots."""
+    """A dense correlation between all plots. Among rows of the same span, those of the lowest ``rank`` come first."""
 
-    def __init__(self, plot: Ints, start: Ints, end: Ints, distances: Floats, kernel: str, n_sticks: int) -> None:
-        self.distances = distances
+    def __init__(
+        self,
+        plot: Ints,
+        start: Ints,
+        end: Ints,
+        distances: Floats,
+        kernel: str,
+        n_sticks: int,
+        rank: Floats | None = None,
+    ) -> None:
+        self._distances, self._rank = distances, np.zeros(len(distances)) if rank is None else rank
         super().__init__(plot, start, end, kernel, n_sticks)
 
     def rows(self, plot: Ints, start: Ints, end: Ints, previous: Ints) -> Rows:
-        order = np.lexsort((start, end))
+        order = np.lexsort((self._rank[plot], start, end))
         reach = np.searchsorted(end[order], start[order], "left" if (previous >= 0).any() else "right")
         return Rows(order, frontal.plan_fronts(reach), plot, start, end, previous)
 
     def factor(self, rows: Rows, sd: float, phi: float, rate: float, noise: Floats, columns: Floats) -> Factor:
         def nearness() -> Floats:
-            return correlation(self._kernel, self.distances, phi, _exp) + NUGGET * np.eye(len(self.distances))
+            return correlation(self._kernel, self._distances, phi, _exp) + NUGGET * np.eye(len(self._distances))
 
         covariance = self._by_range(phi, nearness), rows.by_rate(rate, lambda: rows.shared_years(rate)), sd * sd
         panels, log_det, products = frontal.factor(

@@ -6,13 +6,16 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import expit, exprel, log_expit, log_ndtr
 
 from lattraj.kernels.compiling import Floats, Singles
 from lattraj.sampler.kernels import forces
 from lattraj.sampler.moves.gibbs import redraw_zeta
 from lattraj.sampler.observations import Observations, log_expit_sum
 from lattraj.sampler.state import State
+
+LARGE_ZETA = 4.0
+"""From about this sigma_zeta on, it pays to take zeta out of the way."""
 
 
 class Logistic:
@@ -41,15 +44,18 @@ class WithoutZeta(Logistic):
     """Where sigma_zeta is large, the few sites near a threshold would force tiny steps.
 
     A site whose observations of a stick all fall on one side is given its thresholds, and zeta is integrated out to a
-    normal probability. With both sides the likelihood is a bump in zeta, between smooth versions of the least and the
-    greatest zeta that suit the site. There zeta = centre + spread · position moves with the bump, at a fixed position.
+    normal probability. With both sides, the likelihood is close to expit(zeta - low) · expit(high - zeta), where low and
+    high are smooth versions of the least and the greatest zeta that suit the site. That is the density of a uniform on
+    (low, high) plus a logistic variable, and zeta keeps its quantile F in it. With h = (high - low) / 2,
+
+        zeta = low + h + log(sinh(F h) / sinh((1 - F) h)),    d zeta / d F = e^h h / sinh(h) / those two expits.
     """
 
     def __init__(self, state: State) -> None:
         assert state.site is not None
         self.state, self.sign, self._site, seen = state, state.sign, state.site, state.observations
         self.effects = [effect for effect in state.effects if effect is not state.site]
-        both = abs(seen.reduce(np.add, seen.sign)) < seen.sizes
+        both = seen.two_sided()
         self._one, self._two = seen.subset(~both), seen.subset(both)
         self._side = self._one.sign[self._one.bounds[:-1]]
         self._one_sided, self._two_sided = self._packed(self._one, self._side), self._packed(self._two, self._two.sign)
@@ -57,22 +63,22 @@ class WithoutZeta(Logistic):
     def enter(self, rng: np.random.Generator) -> Floats:
         state = self.state
         rest = state.eta - state.share(self._site)
-        centre, spread = self._bumps(rest)
-        self._threshold = self._one.thresholds(rng, state.eta)
-        self._position = (self._site.value.take(self._two.site) - centre) / spread
-        self._singles = self._threshold.astype(np.float32), self._position.astype(np.float32)
+        low, high = self._bounds(rest)
+        width, x = np.maximum(abs(high - low), 1e-8), self._site.value.take(self._two.site) - (low + high) / 2
+        below, above = (np.logaddexp(0, width + np.log(-np.expm1(-width)) + log_expit(y - width / 2)) for y in (x, -x))
+        self._threshold, self._logit = self._one.thresholds(rng, state.eta), np.log(below / above)
+        self._singles = self._threshold.astype(np.float32), self._logit.astype(np.float32)
         return rest
 
     def log_density(self, rest: Floats) -> float:
         one, two, sd = self._one, self._two, self.state.hyper.parameters[self._site.sd]
         least = one.reduce(np.minimum, one.sign * (rest.take(one.cell) - self._threshold))
-        centre, spread = self._bumps(rest)
-        zeta = centre + spread * self._position
-        total = (
-            log_ndtr(least / sd[one.stick]).sum()
-            + (np.log(spread / sd[two.stick]) - (zeta / sd[two.stick]) ** 2 / 2).sum()
-        )
-        return total + log_expit_sum(two.sign * (rest.take(two.cell) + np.repeat(zeta, two.sizes)))
+        low, high = self._bounds(rest)
+        zeta, half = self._zeta(low, high), (high - low) / 2
+        log_jacobian = half - _log_sinhc(half) - log_expit(zeta - low) - log_expit(high - zeta)
+        total = (log_jacobian - np.log(sd[two.stick]) - (zeta / sd[two.stick]) ** 2 / 2).sum()
+        total += log_expit_sum(two.sign * (rest.take(two.cell) + np.repeat(zeta, two.sizes)))
+        return total + log_ndtr(least / sd[one.stick]).sum()
 
     def slopes(self, rest: Singles, parameters: Floats, slope: Singles, by_parameter: Floats) -> None:
         slope.fill(0.0)
@@ -81,18 +87,26 @@ class WithoutZeta(Logistic):
         by_parameter[self._site.sd] += forces.two_sided(*self._two_sided, self._singles[1], *common)
 
     def leave(self, rng: np.random.Generator, rest: Floats) -> None:
-        centre, spread = self._bumps(rest)
         self._site.value = self._site.value.copy()
-        self._site.value.ravel()[self._two.site] = centre + spread * self._position
+        self._site.value.ravel()[self._two.site] = self._zeta(*self._bounds(rest))
         redraw_zeta(self.state, rng, self._one, self._threshold, rest)
 
-    def _bumps(self, rest: Floats) -> tuple[Floats, Floats]:
-        """The centre and spread of each two-sided group."""
+    def _bounds(self, rest: Floats) -> tuple[Floats, Floats]:
+        """low and high, of each two-sided group."""
         two = self._two
         needed = -two.sign * rest.take(two.cell)
         low, high = (side * two.reduce(np.logaddexp, np.where(two.sign == side, needed, -np.inf)) for side in (1, -1))
-        return (low + high) / 2, np.sqrt(np.pi**2 / 3 + (high - low) ** 2 / 12)
+        return low, high
+
+    def _zeta(self, low: Floats, high: Floats) -> Floats:
+        half, logit = (high - low) / 2, self._logit
+        return low + half + logit + _log_sinhc(expit(logit) * half) - _log_sinhc(expit(-logit) * half)
 
     def _packed(self, seen: Observations, sign: Floats) -> tuple[Any, ...]:
         sticks = np.searchsorted(seen.stick, np.arange(self.state.n_sticks + 1))
         return sticks, seen.bounds.astype(np.uint32), seen.cell.astype(np.uint32), sign.astype(np.float32)
+
+
+def _log_sinhc(x: Floats) -> Floats:
+    """log(sinh(x) / x)"""
+    return abs(x) + np.log(exprel(-2 * abs(x)))

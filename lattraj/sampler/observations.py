@@ -31,6 +31,10 @@ class Observations:
         """From (observation) to (group)."""
         return operation.reduceat(values, self.bounds[:-1])
 
+    def two_sided(self) -> NDArray[np.bool_]:
+        """(group): whether the stick both broke and held at the site."""
+        return abs(self.reduce(np.add, self.sign)) < self.sizes
+
     def subset(self, groups: NDArray[np.bool_]) -> "Observations":
         sign = self._all_signs.copy()
         sign.flat[self.cell[~np.repeat(groups, self.sizes)]] = 0.0

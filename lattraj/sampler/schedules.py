@@ -16,6 +16,7 @@ from lattraj.sampler.moves.gibbs import (
 )
 from lattraj.sampler.moves.hamiltonian import Hamiltonian
 from lattraj.sampler.moves.move import Move
+from lattraj.sampler.moves.partly_centred import PartlyCentred
 from lattraj.sampler.moves.plot_level import PlotBlock, SpatialAlone
 from lattraj.sampler.moves.utilities import UtilityBlock
 from lattraj.sampler.state import State
@@ -29,6 +30,7 @@ SCHEDULES: dict[str, tuple[type[Move], ...]] = {
         PlotBlock,
         TruncatedZeta,
         Hamiltonian,
+        PartlyCentred,
         CentredScales,
     ),
     "utilities": (MixingWeights, UtilityBlock, TruncatedZeta, CentredScales),
@@ -39,6 +41,7 @@ SCHEDULES: dict[str, tuple[type[Move], ...]] = {
         UtilityBlock,
         TruncatedZeta,
         Hamiltonian,
+        PartlyCentred,
         CentredScales,
     ),
     "plain": (MixingWeights, Omega, TermCoefficients, Zeta, SpatialAlone, OneEffect, Centred),

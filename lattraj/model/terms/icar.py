@@ -99,26 +99,36 @@ def layouts(index: Index) -> tuple[Ints, list[tuple[Floats, Floats]]]:
 
 
 class SubplotEffect(Effect):
-    """z holds the field in the eigenbasis of R - W. The rows are sorted by layout, so each is one matrix product."""
+    """z holds the field in the eigenbasis of R - W.
+
+    The rows are sorted by layout and by how many sticks their plot has at risk. Each such class is one matrix product,
+    and in single precision the sticks that no observation reads are left at zero.
+    """
 
     def __init__(self, addend: Addend, study: Study, reserve: Reserve) -> None:
-        index, at_start = study.index, addend.term.part == "start"
+        index, at_start, n_states = study.index, addend.term.part == "start", len(study.states)
         layout, spectra = layouts(index)
-        block_layout = layout if at_start else layout[index.interval_plot]
-        super().__init__(addend, study, reserve, order=np.argsort(block_layout, kind="stable"))
-        row_layout = block_layout[index.site_plot if at_start else index.step_interval]
-        order, self._transform = np.argsort(row_layout, kind="stable"), ZeroSum(addend.facts["parts"])
-        self._free, self._last = (np.argsort(order)[rows] for rows in (self._transform.free, self._transform.last))
+        last_state = np.maximum.reduceat(study.cell_state, index.cell_bounds[index.visit_bounds[:-1]])
+        block_class = (layout * n_states + np.minimum(last_state + 1, n_states - 1))[
+            slice(None) if at_start else index.interval_plot
+        ]
+        super().__init__(addend, study, reserve, order=np.argsort(block_class, kind="stable"))
+        row_class = block_class[index.site_plot if at_start else index.step_interval]
+        position, self._transform = np.argsort(np.argsort(row_class, kind="stable")), ZeroSum(addend.facts["parts"])
+        self._free, self._last = position[self._transform.free], position[self._transform.last]
         self._part = self._transform.part[self._transform.free]
         self._arranged = np.argsort(np.concatenate([self._free, self._last]))
         self.free = np.bincount(self._gap[self._free], minlength=len(self.free))
-        self._maps: dict[str, list[tuple[slice, Reals]]] = {"colour": [], "pull": [], "whiten": []}
-        bounds = np.searchsorted(row_layout[order], np.arange(len(spectra) + 1))
-        for (values, vectors), first, stop in zip(spectra, bounds, bounds[1:], strict=False):
+        classes, counts = np.unique(row_class, return_counts=True)
+        self._classes = [
+            (slice(stop - count, stop), *divmod(each, n_states))
+            for each, count, stop in zip(classes.tolist(), counts.tolist(), np.cumsum(counts).tolist(), strict=True)
+        ]
+        self._maps: dict[tuple[str, int, int], Reals] = {}
+        for n, (values, vectors) in enumerate(spectra):
             root = vectors * (values > 0) / np.sqrt(np.where(values > 0, values, 1.0))
-            for name, matrix in zip(self._maps, (root.T, root, root * values), strict=True):
-                self._maps[name].append((slice(first, stop), np.ascontiguousarray(matrix)))
-        self._single = {name: [(rows, m.astype(np.float32)) for rows, m in maps] for name, maps in self._maps.items()}
+            for name, matrix in {"colour": root.T, "pull": root, "whiten": root * values}.items():
+                self._maps |= {(name, n, size): matrix.astype(f"f{size}", order="C") for size in (4, 8)}
 
     def scales(self, addend: Addend, sd: Variable, root_years: Any) -> tuple[Any, Any]:
         return (scale := sd * root_years), scale
@@ -146,8 +156,8 @@ class SubplotEffect(Effect):
         return rows.take(self._free, axis=1) - shift.take(self._part, axis=1)
 
     def _apply(self, name: str, x: Reals) -> Reals:
-        out = np.empty(x.shape, x.dtype)
-        for rows, matrix in (self._single if x.dtype == np.float32 else self._maps)[name]:
-            shape = len(x), -1, len(matrix)
-            np.matmul(x[:, rows].reshape(shape), matrix, out=out[:, rows].reshape(shape))
+        out = np.zeros(x.shape, x.dtype)
+        for rows, layout, at_risk in self._classes:
+            matrix, n = self._maps[name, layout, x.itemsize], at_risk if x.itemsize == 4 else len(x)
+            np.matmul(x[:n, rows].reshape(n, -1, len(matrix)), matrix, out=out[:n, rows].reshape(n, -1, len(matrix)))
         return out

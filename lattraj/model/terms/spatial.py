@@ -113,7 +113,10 @@ def field_of(addend: Addend) -> Field:
     rows, n_sticks = spans(study.index, addend.term.part), len(study.states) - 1
     if tiled:
         return TiledField(*rows, tiled.tiling, kernel, n_sticks)
-    return ExactField(*rows, study.distances(), kernel, n_sticks)
+    # The plots that change most go first, so that no other plot's standard normals move them.
+    index, changed = study.index, (study.cell_previous >= 0) & (study.cell_state != study.cell_previous)
+    rank = -np.bincount(index.site_plot[index.cell_site], changed & (study.cell_state >= 0))
+    return ExactField(*rows, study.distances(), kernel, n_sticks, rank)
 
 
 def _is_tiled(name: str, method: str, n_plots: int, n_spans: int) -> bool:

@@ -4,11 +4,11 @@
 site, lie at the positions ``cell[bounds[g]:bounds[g + 1]]``, and stick k has the groups ``sticks[k]:sticks[k + 1]``.
 """
 
-import math
+from typing import Any
 
 import numpy as np
 
-from lattraj.kernels.compiling import Floats, Singles, kernel, summing_kernel
+from lattraj.kernels.compiling import Floats, Singles, inline, kernel, summing_kernel
 from lattraj.sampler.kernels.special import HALF, ONE, ZERO, exp, hazard, log, single
 from lattraj.study.index import Ints
 
@@ -50,36 +50,60 @@ def one_sided(
     return by_sd
 
 
+@inline
+def _log_sinhc(x: Any) -> tuple[Any, Any]:
+    """log(sinh(x) / x) and its slope."""
+    y = max(abs(x), single(0.2))
+    small = exp(single(-2) * y)
+    value, slope = y + log((ONE - small) / (y + y)), ((ONE + small) / (ONE - small) - ONE / y) * y
+    near = abs(x) < single(0.2)
+    return x * x * single(1 / 6) if near else value, x * single(1 / 3) if near else slope / x
+
+
 @kernel
 def two_sided(
-    sticks: Ints, bounds: Ints, cell: Ints, sign: Singles, position: Singles, sd: Floats, eta: Singles, slope: Singles
+    sticks: Ints, bounds: Ints, cell: Ints, sign: Singles, logit: Singles, sd: Floats, eta: Singles, slope: Singles
 ) -> Floats:
-    """The slope of the log density of the groups' observations and of zeta's ``position`` in their likelihood.
+    """The slope of the log density of the groups' observations and of zeta's quantile, whose ``logit`` is given.
 
     Returns the slope in sd (stick).
     """
-    by_sd, share = np.zeros(len(sd)), np.empty(len(cell), single)
+    n, by_sd, share = len(logit), np.zeros(len(sd)), np.empty(len(cell), single)
+    lows, highs, low_sums, high_sums = (
+        np.empty(n, single),
+        np.empty(n, single),
+        np.empty(n, single),
+        np.empty(n, single),
+    )
+    zetas, by_widths = np.empty(n, single), np.empty(n, single)
+    for g in range(n):
+        own = range(np.uint64(bounds[g]), np.uint64(bounds[g + 1]))
+        low, high, low_sum, high_sum = single(-1e30), single(1e30), ZERO, ZERO
+        for j in own:
+            x = -eta[cell[j]]
+            low, high = (max(low, x), high) if sign[j] > 0 else (low, min(high, x))
+        for j in own:
+            share[j] = x = exp(-abs(eta[cell[j]] + (low if sign[j] > 0 else high)))
+            low_sum, high_sum = (low_sum + x, high_sum) if sign[j] > 0 else (low_sum, high_sum + x)
+        lows[g], highs[g], low_sums[g], high_sums[g] = low, high, low_sum, high_sum
+    for g in range(n):  # From here, lows and highs hold the slopes in them at a fixed zeta.
+        low, high = lows[g] + log(low_sums[g]), highs[g] - log(high_sums[g])
+        half, below, above = HALF * (high - low), ONE / (ONE + exp(-logit[g])), ONE / (ONE + exp(logit[g]))
+        (left, by_left), (right, by_right) = _log_sinhc(below * half), _log_sinhc(above * half)
+        zetas[g] = zeta = low + half + logit[g] + left - right
+        by_widths[g], by_width = HALF * (below * by_left - above * by_right), HALF * (ONE - _log_sinhc(half)[1])
+        lows[g], highs[g] = ONE / (ONE + exp(zeta - low)) - by_width, by_width - ONE / (ONE + exp(high - zeta))
     for k in range(len(sd)):
         precision = single(1 / sd[k] ** 2)
         for g in range(sticks[k], sticks[k + 1]):
-            own = range(np.uint64(bounds[g]), np.uint64(bounds[g + 1]))
-            low, high, low_sum, high_sum = single(-1e30), single(1e30), ZERO, ZERO
-            for j in own:
-                x = -eta[cell[j]]
-                low, high = (max(low, x), high) if sign[j] > 0 else (low, min(high, x))
-            for j in own:
-                share[j] = x = exp(-abs(eta[cell[j]] + (low if sign[j] > 0 else high)))
-                low_sum, high_sum = (low_sum + x, high_sum) if sign[j] > 0 else (low_sum, high_sum + x)
-            low, high = low + log(low_sum), high - log(high_sum)
-            spread = np.sqrt(single(math.pi**2 / 3) + (high - low) * (high - low) * single(1 / 12))
-            zeta = HALF * (low + high) + spread * position[g]
+            own, zeta = range(np.uint64(bounds[g]), np.uint64(bounds[g + 1])), zetas[g]
             by_sd[k] += (zeta * zeta * precision - ONE) / sd[k]
-            by_zeta = -zeta * precision
+            by_zeta = -zeta * precision - lows[g] - highs[g]
             for j in own:
                 slope[cell[j]] = x = sign[j] / (ONE + exp(sign[j] * (zeta + eta[cell[j]])))
                 by_zeta += x
-            by_width = (by_zeta * position[g] + ONE / spread) * (high - low) / (single(12) * spread)
-            by_low, by_high = (HALF * by_zeta - by_width) / low_sum, (HALF * by_zeta + by_width) / high_sum
+            by_low = (lows[g] + by_zeta * (HALF - by_widths[g])) / low_sums[g]
+            by_high = (highs[g] + by_zeta * (HALF + by_widths[g])) / high_sums[g]
             for j in own:
                 slope[cell[j]] -= share[j] * (by_low if sign[j] > 0 else by_high)
     return by_sd

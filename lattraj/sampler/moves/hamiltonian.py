@@ -1,7 +1,7 @@
 """A Hamiltonian trajectory (Neal 2011) through the hyperparameters, the coefficients and all effects at once.
 
 Forces may be rough: the path stays reversible and keeps volume, and the Metropolis test at its end uses the exact
-density. Warm-up learns the mass from the forces, and a step size that accepts 80%.
+density. Warm-up learns the mass from the forces, and a step size that accepts 75%.
 """
 
 import math
@@ -13,17 +13,18 @@ from scipy.linalg import cho_solve
 from lattraj.kernels.compiling import Floats, Singles
 from lattraj.sampler.coordinates import Coordinates, Force
 from lattraj.sampler.kernels.forces import leapfrog
-from lattraj.sampler.likelihoods import Logistic, WithoutZeta
+from lattraj.sampler.likelihoods import LARGE_ZETA, Logistic, WithoutZeta
 from lattraj.sampler.moves.move import Move
 from lattraj.sampler.state import State
 
-_MOST_STEPS, _LONGEST = 64, 16.0
-"""A trajectory's mean length: in steps, and in time, in which a free standard normal goes round in 2 pi."""
+_LONGEST, _MOST_STEPS = 5.0, 48
+"""A trajectory's mean length in time, in which a free standard normal goes round in 2 pi; and at most, in steps."""
 _ACCEPTANCE = 0.75
-_CURVATURE, _Z_CURVATURE = 0.1, 1.0
-"""The mass is the prior's, one, plus this share of the mean square force, which estimates the curvature."""
-_INTEGRATE_FROM, _INTEGRATE_TO, _SETTLED = 3.0, 2.0, 100
-"""Zeta is taken out of the way once its sd passes the first, until it falls below the second; up to the third turn."""
+_CURVATURE = 0.1
+"""A mass is the prior's, one, plus the mean square force, which estimates the curvature. The position's takes only this
+share of it, since the hyperparameters and coefficients have furthest to go, along ridges."""
+_SETTLED = 100
+"""Up to this turn of warm-up, zeta is taken out of the way whenever its sd has grown large, or else put back."""
 _MOST_DENSE = 700
 _DIVERGENT = 100
 """A trajectory is given up at this many times the usual kinetic energy."""
@@ -58,10 +59,7 @@ class Hamiltonian(Move):
         if self.tuning and self._turns[1] == 0:
             self._learn([force], 1.0)
         n, (root, inverse), mass = self._n_dense, self._mass(), 1 + _CURVATURE * self._others
-        speeds = [
-            (1 + np.float32(_Z_CURVATURE) * self._z[effect]).ravel() ** np.float32(-0.5)
-            for effect in likelihood.effects
-        ]
+        speeds = [(1 + self._z[effect]).ravel() ** np.float32(-0.5) for effect in likelihood.effects]
         momentum = np.append(root @ rng.standard_normal(n), np.sqrt(mass) * rng.standard_normal(len(mass)))
         velocities = [rng.standard_normal(own.size, dtype=np.float32) for own in z]
 
@@ -76,7 +74,7 @@ class Hamiltonian(Move):
             for own, velocity, pull, speed in zip(z, velocities, force.z, speeds, strict=True):
                 leapfrog(own.ravel(), velocity, pull.ravel(), speed, kick, size)
 
-        steps = min(_MOST_STEPS, _LONGEST / self.step_size[0], 6 + self._turns[0] if self.tuning else math.inf)
+        steps = min(_MOST_STEPS, _LONGEST / self.step_size[0], 10 + 2 * self._turns[0] if self.tuning else math.inf)
         steps, size = math.ceil(steps * rng.uniform(0.2, 1.8)), self.step_size[0] * math.exp(rng.uniform(-0.5, 0.3))
         gain, seen, terms = energy() - log_density, [force], state.hyper.terms
         before = state.hyper.position, [term.value for term in terms]
@@ -102,7 +100,7 @@ class Hamiltonian(Move):
                 term.value = value
         if self.tuning:
             self._turns += 1
-            self._learn(seen if gain > -10 else seen[:1], min(0.5, 4 / (self._turns[1] + 4)))
+            self._learn(seen if gain > -10 else seen[:1], min(0.5, 6 / (self._turns[1] + 6)))
             self.step_size *= math.exp(1.5 * (chance - _ACCEPTANCE) * (self._turns[1] + 2) ** -0.6)
             self.step_size[:] = min(self.step_size[0], 0.8)
 
@@ -110,7 +108,7 @@ class Hamiltonian(Move):
         """Choose the likelihood's form and the coefficients' coordinates."""
         state, coordinates, parameters = self.state, self.coordinates, self.state.hyper.parameters
         if state.site and self.tuning and self._turns[0] <= _SETTLED:
-            large = parameters[state.site.sd].mean() > (_INTEGRATE_TO if self.without_zeta[0] else _INTEGRATE_FROM)
+            large = parameters[state.site.sd].mean() > LARGE_ZETA * (0.75 if self.without_zeta[0] else 1.0)
             if large != self.without_zeta[0]:
                 self.without_zeta[0], self._turns[1] = large, 0
         kind = WithoutZeta if self.without_zeta[0] else Logistic

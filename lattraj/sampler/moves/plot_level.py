@@ -17,7 +17,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lattraj.kernels.compiling import Floats
-from lattraj.model.fields import Factor, Rows
+from lattraj.model.fields import Factor, Rows, TiledField
 from lattraj.model.terms.local import LocalEffect
 from lattraj.model.terms.spatial import SpatialEffect
 from lattraj.model.years import decay
@@ -81,7 +81,10 @@ class PlotBlock(Move):
 
     @classmethod
     def for_model(cls, state: State) -> list[Self]:
-        return [cls(state, effect, with_hyperparameters=cls._collapses) for effect in state.find(SpatialEffect)]
+        return [
+            cls(state, effect, with_hyperparameters=cls._collapses and isinstance(effect.field, TiledField))
+            for effect in state.find(SpatialEffect)
+        ]
 
     def __call__(self, rng: np.random.Generator) -> None:
         weight, linear = self.state.visit_sums(self.state.omega), self.state.visit_sums(linear_term(self.state))

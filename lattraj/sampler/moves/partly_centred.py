@@ -1,0 +1,72 @@
+"""The sd, range and rate of an exact spatial effect, which stays put only at the plots where some site changes.
+
+The data pin those plots' values, and say little of the others'. Holding all values would pin the range by thousands
+that the prior made up, and holding all standard normals would drag the pinned ones off their data. So the other plots
+keep their standard normals (a partly non-centred step; Papaspiliopoulos, Roberts and Sköld 2007).
+"""
+
+from typing import Self
+
+import numpy as np
+
+from lattraj.kernels import frontal
+from lattraj.kernels.compiling import Floats
+from lattraj.model.fields import ExactField
+from lattraj.model.terms.spatial import SpatialEffect
+from lattraj.sampler.likelihoods import LARGE_ZETA, Logistic, WithoutZeta
+from lattraj.sampler.moves.move import Move
+from lattraj.sampler.proposals.random_walk import Proposal
+from lattraj.sampler.state import State
+
+_TURNS = 2
+
+
+class PartlyCentred(Move):
+    leaves_stale = {"omega"}
+
+    def __init__(self, state: State, spatial: SpatialEffect) -> None:
+        super().__init__(state)
+        self.name, self._spatial, hyper = f"{spatial.label} range", spatial, state.hyper
+        own = np.flatnonzero(hyper.setting(spatial) & ~hyper.setting(state.site))
+        self._proposals = [Proposal(self, str(c), np.eye(hyper.size)[:, [c]], 0.3) for c in own]
+        self._likelihood = Logistic(state)
+
+    @classmethod
+    def for_model(cls, state: State) -> list[Self]:
+        moves = [cls(state, effect) for effect in state.find(SpatialEffect) if isinstance(effect.field, ExactField)]
+        return [move for move in moves if move._proposals]
+
+    def __call__(self, rng: np.random.Generator) -> None:
+        state, spatial, hyper, seen = self.state, self._spatial, self.state.hyper, self.state.observations
+        # This move never changes sigma_zeta, so that may choose the likelihood's form.
+        kind = WithoutZeta if state.site and hyper.parameters[state.site.sd].mean() > LARGE_ZETA else Logistic
+        if type(self._likelihood) is not kind or self._likelihood.sign is not state.sign:
+            self._likelihood = kind(state)
+        likelihood, rows, sites = self._likelihood, spatial.field.all_rows, seen.site[seen.two_sided()]
+        changes = np.zeros((state.n_sticks, state.index.n_plots), dtype=bool)
+        changes[sites // len(state.index.site_plot), state.index.site_plot[sites % len(state.index.site_plot)]] = True
+        kept, z = changes.take(rows.plot, axis=1), spatial.normals(hyper.parameters, rng)
+        values, others = spatial.innovations(hyper.parameters), likelihood.enter(rng) - state.share(spatial)
+
+        def evaluate(parameters: Floats) -> tuple[float, Floats, Floats]:
+            """The log density, the effect's value, and the likelihood's rest."""
+            sd, total = parameters[spatial.sd], 0.0
+            unit = values.take(rows.order, axis=1) / sd[:, None]
+            for k, settings in enumerate(spatial.settings(parameters)):
+                root = spatial.field.root(*settings)
+                total += frontal.complete(*rows.fronts, root.panels, kept[k], unit[k], z[k].copy()) + 0 * root.log_det
+            spatial.accumulate(unit.take(np.argsort(rows.order), axis=1) * sd[:, None], parameters)
+            rest = others + state.share(spatial)
+            return total - kept.sum(axis=1) @ np.log(sd) + likelihood.log_density(rest), spatial.value, rest
+
+        def log_ratio(proposed: Floats, step: Floats) -> float:
+            nonlocal trial
+            trial = evaluate(proposed)
+            return hyper.prior_gain(proposed, (spatial,)) + trial[0] - now[0]
+
+        now = trial = evaluate(hyper.parameters)
+        for proposal in _TURNS * self._proposals:
+            for _ in proposal.steps(rng, log_ratio):
+                now = trial
+        spatial.value = now[1]
+        likelihood.leave(rng, now[2])
