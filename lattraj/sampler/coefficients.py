@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpotrf
 
 from lattraj.kernels.compiling import Floats
 from lattraj.model.graphs import Point, affinity, transposed, unwrap
@@ -169,17 +170,18 @@ class Coefficients:
     def posterior(self, parameters: Floats, products: Floats, columns: Ints) -> Posterior:
         """Of a change in these columns, given the products (stick, column + 1, column + 1) of design and residual."""
         chosen, p = self._positions[:, columns].ravel(), len(columns)
-        precision = np.eye(len(chosen))
+        sd = parameters[self.sd].flat[chosen]
+        precision = np.diag(sd**-2)
         for block in self._correlated:
             _, here, there = np.intersect1d(chosen, block.where, return_indices=True)
-            whitener = parameters[block.whitener].reshape(len(block.where), -1)[:, there]
+            whitener = parameters[block.whitener].reshape(len(block.where), -1)[:, there] / sd[here]
             precision[np.ix_(here, here)] = whitener.T @ whitener
-        sd = parameters[self.sd].flat[chosen]
-        precision /= np.outer(sd, sd)
         for k, own in enumerate(products):
             precision[k * p : (k + 1) * p, k * p : (k + 1) * p] += own[:p, :p]
         slope = self.prior_slope(parameters, self.value, np.zeros_like(parameters)).flat[chosen]
-        root = cholesky(precision, check_finite=False)
+        root, failed = dpotrf(precision.T, overwrite_a=True)
+        if failed:
+            return Posterior(root, slope, np.nan)
         mean = solve_triangular(root, slope + products[:, :p, p].ravel(), trans="T", check_finite=False)
         return Posterior(root, mean, 0.5 * mean @ mean - np.log(root.diagonal()).sum())
 
@@ -189,8 +191,12 @@ class Coefficients:
         The standardised residual under the old posterior is ``kept`` with this correlation. A negative one is Adler's
         (1981) overrelaxation, which cancels part of the autocorrelation that omega brings.
         """
+        if np.isnan(new.log_integral):
+            raise FloatingPointError("the coefficients' precision is not positive definite")
         residual = np.sqrt(1 - kept**2) * rng.standard_normal(len(new.root)) - kept * old.whitened_mean
         change = np.zeros_like(self.value)
-        change[:, columns] = solve_triangular(new.root, new.whitened_mean + residual).reshape(len(change), -1)
+        change[:, columns] = solve_triangular(new.root, new.whitened_mean + residual, check_finite=False).reshape(
+            len(change), -1
+        )
         self.value = self.value + change
         return change

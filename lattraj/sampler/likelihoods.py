@@ -44,9 +44,9 @@ class WithoutZeta(Logistic):
     """Where sigma_zeta is large, the few sites near a threshold would force tiny steps.
 
     A site whose observations of a stick all fall on one side is given its thresholds, and zeta is integrated out to a
-    normal probability. With both sides, the likelihood is close to expit(zeta - low) · expit(high - zeta), where low and
-    high are smooth versions of the least and the greatest zeta that suit the site. That is the density of a uniform on
-    (low, high) plus a logistic variable, and zeta keeps its quantile F in it. With h = (high - low) / 2,
+    normal probability. With both sides, the likelihood is close to expit(zeta - low) · expit(high - zeta), where low
+    and high are smooth versions of the least and the greatest zeta that suit the site. That is the density of a uniform
+    on (low, high) plus a logistic variable, and zeta keeps its quantile F in it. With h = (high - low) / 2,
 
         zeta = low + h + log(sinh(F h) / sinh((1 - F) h)),    d zeta / d F = e^h h / sinh(h) / those two expits.
     """

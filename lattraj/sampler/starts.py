@@ -19,7 +19,8 @@ _UNLIKELY = 15.0
 
 
 def disperse(state: State, rng: np.random.Generator, chain: int | None) -> None:
-    """Move the hyperparameters, and draw any effect that is all zeros from its prior."""
+    """Move the hyperparameters, and give the effects and large terms noise of their prior's size: zeros would take
+    their sd to zero before they had moved."""
     hyper, study = state.hyper, state.study
     shares = _CORNERS[chain] if chain is not None and chain < len(_CORNERS) else rng.random(2)
     if np.isfinite(hyper.evaluate(jittered := hyper.position + rng.uniform(-1, 1, hyper.size))).all():
@@ -35,6 +36,9 @@ def disperse(state: State, rng: np.random.Generator, chain: int | None) -> None:
         effect.set_normals(
             effect.normals(hyper.parameters, rng) + rng.standard_normal(effect.value.shape), hyper.parameters
         )
+    coefficients, noise = state.coefficients, rng.standard_normal(state.coefficients.value.shape)
+    large = np.arange(noise.shape[1]) >= coefficients.n_joint
+    coefficients.value = coefficients.value + large * hyper.parameters[coefficients.sd] * noise
     state.eta = state.sum_of(state.effects)
     for move in TruncatedZeta.for_model(state):
         move(rng)

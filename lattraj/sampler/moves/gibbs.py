@@ -4,6 +4,7 @@ Given omega ~ PG(1, eta), a change d in eta has the log likelihood (sign / 2 - o
 observation (Polson, Scott and Windle 2013), so every term's conditional is Gaussian.
 """
 
+from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
@@ -19,9 +20,8 @@ from lattraj.sampler.proposals.random_walk import Proposal
 from lattraj.sampler.state import State
 from lattraj.study.index import Ints
 
-OVERRELAXATION = -0.8
-"""The correlation of the coefficients' residuals from one draw to the next."""
-_MOST_COLUMNS = 200
+_MOST_COLUMNS, _MOST_SCALES = 200, 16
+"""In one draw of the plain sampler, and in one sweep: each scale costs a Cholesky factor."""
 
 
 def linear_term(state: State) -> Floats:
@@ -55,29 +55,40 @@ class Omega(Move):
 
 
 class JointCoefficients(Move):
-    """Those of all but the largest terms together, overrelaxed."""
+    """Those of all but the largest terms together. First their priors' own scales move, with them integrated out."""
 
-    name, needs, _kept = "coefficients", {"omega", "weights"}, OVERRELAXATION
+    name, needs = "coefficients", {"omega", "weights"}
 
-    def __init__(self, state: State, columns: Ints) -> None:
+    def __init__(self, state: State, columns: Ints, scales: Iterable[int] = ()) -> None:
         super().__init__(state)
-        self._columns = columns
+        self._columns, unit = columns, np.eye(state.hyper.size)
+        self._proposals = [Proposal(self, str(c), unit[:, [c]], 0.5) for c in scales]
 
     @classmethod
     def for_model(cls, state: State) -> list[Self]:
-        return [cls(state, np.arange(state.coefficients.n_joint))] if state.coefficients.n_joint else []
+        hyper, coefficients, columns = state.hyper, state.coefficients, np.arange(state.coefficients.n_joint)
+        scales = hyper.slopes[np.append(coefficients.sd[:, columns], coefficients.mean[:, columns])].any(axis=0)
+        scales &= ~hyper.setting(*state.effects) & Centred.chosen(state)
+        return [cls(state, columns, np.flatnonzero(scales))] if len(columns) else []
 
     def __call__(self, rng: np.random.Generator) -> None:
-        state, design, columns = self.state, self.state.design.whole, self._columns
+        state, hyper, design, columns = self.state, self.state.hyper, self.state.design.whole, self._columns
         products = design.products(columns, state.omega, linear_term(state))
-        posterior = state.coefficients.posterior(state.hyper.parameters, products, columns)
-        state.eta = state.eta + design.times(state.coefficients.draw(rng, posterior, posterior, columns, self._kept))
+        posterior = trial = state.coefficients.posterior(hyper.parameters, products, columns)
+
+        def log_ratio(proposed: Floats, step: Floats) -> float:
+            nonlocal trial
+            trial = state.coefficients.posterior(proposed, products, columns)
+            return hyper.prior_gain(proposed) + trial.log_integral - posterior.log_integral
+
+        for n in rng.permutation(len(self._proposals))[:_MOST_SCALES]:
+            for _ in self._proposals[n].steps(rng, log_ratio):
+                posterior = trial
+        state.eta = state.eta + design.times(state.coefficients.draw(rng, posterior, posterior, columns, 0.0))
 
 
 class TermCoefficients(JointCoefficients):
     """Those of one term, or of a part of a large one."""
-
-    _kept = 0.0
 
     @classmethod
     def for_model(cls, state: State) -> list[Self]:

@@ -54,10 +54,12 @@ class Hamiltonian(Move):
 
     def __call__(self, rng: np.random.Generator) -> None:
         state, coordinates, likelihood = self.state, self.coordinates, self._prepare()
+        # At the very start, one force sets the centring, and a second, in those coordinates, the mass.
+        for _ in range(2 if self.tuning and self._turns[1] == 0 else 0):
+            self._learn([coordinates.force(*coordinates.enter(rng, likelihood)[:2])], 1.0)
+            self._prepare()
         position, z, log_density = coordinates.enter(rng, likelihood)
         force = coordinates.force(position, z)
-        if self.tuning and self._turns[1] == 0:
-            self._learn([force], 1.0)
         n, (root, inverse), mass = self._n_dense, self._mass(), 1 + _CURVATURE * self._others
         speeds = [(1 + self._z[effect]).ravel() ** np.float32(-0.5) for effect in likelihood.effects]
         momentum = np.append(root @ rng.standard_normal(n), np.sqrt(mass) * rng.standard_normal(len(mass)))
@@ -125,10 +127,10 @@ class Hamiltonian(Move):
         but for the hyperparameters' part: the direction of the scale must stay light."""
         if not np.array_equal(self._dense, self._factored):
             n, self._factored = self._n_dense, self._dense.copy()
-            share = 0.01 + n / (n + 30 * self._turns[1] + 1)
+            share = 0.01 + 0.99 * n / (n + 30 * self._turns[1] + 1)
             hyper = np.arange(n) < len(self.coordinates.moved)
             squares = self._dense * np.where(np.outer(hyper, hyper) | np.eye(n, dtype=bool), 1, 1 - share)
-            root = np.linalg.cholesky(np.eye(n) + _CURVATURE * squares)
+            root = np.linalg.cholesky(np.diag(1 + 1e-9 * squares.diagonal()) + _CURVATURE * squares)
             self._factors = root, cho_solve((root, True), np.eye(n), check_finite=False)
         return self._factors
 

@@ -22,11 +22,14 @@ from lattraj.model.terms.local import LocalEffect
 from lattraj.model.terms.spatial import SpatialEffect
 from lattraj.model.years import decay
 from lattraj.sampler.coefficients import Posterior
-from lattraj.sampler.moves.gibbs import OVERRELAXATION, linear_term
+from lattraj.sampler.moves.gibbs import linear_term
 from lattraj.sampler.moves.move import Move
 from lattraj.sampler.proposals.random_walk import Proposal
 from lattraj.sampler.state import State
 from lattraj.study.index import Index, Ints
+
+_OVERRELAXATION = -0.8
+"""The correlation of the coefficients' residuals from one draw to the next."""
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,7 @@ class PlotBlock(Move):
                 solved, posterior, evidence = trial
 
         assert posterior is not None
-        change = state.coefficients.draw(rng, first_posterior, posterior, self._columns, OVERRELAXATION)
+        change = state.coefficients.draw(rng, first_posterior, posterior, self._columns, _OVERRELAXATION)
         new_mean = self._draw(rng, solved, change[:, self._columns])
         if self.site:
             self.site.value = zeta + (new_mean - mean)[:, index.site_plot]
