@@ -17,29 +17,27 @@ import lattraj as lt
 def shrunk_terms(study: lt.Study) -> dict[str, str]:
     """The formula of each group. Beyond the plots' extent, position holds its value."""
     initial, drift, size = study.initial, study.drift, len(study.states)
-    taken = {
-        *initial.variables,
-        *(name for table in (study.climate, study.events) if table is not None for name in table),
-    }
+    site, drivers = (design.fixed if design.columns else "1" for design in (initial, drift))
+    taken = set(initial.variables).union(*(table for table in (study.climate, study.events) if table is not None))
     axes = zip(("lon", "lat") if study.geographic else ("x_km", "y_km"), np.ptp(study.coordinates, axis=0), strict=True)
     position = " + ".join(f"bs({axis}, df=1)" for axis, extent in axes if extent and axis not in taken)
     terms = {
         "recent": ("history(1)", size - 1),
         "history": ("sqrt(history(8))", size - 1),
-        "covariates": (f"initial({initial.fixed})", len(initial.columns)),
-        "drivers": (f"total({drift.fixed})", len(drift.columns)),
+        "covariates": (f"initial({site})", len(initial.columns)),
+        "drivers": (f"total({drivers})", len(drift.columns)),
         "position": (f"initial({position or 1})", 2),
     }
     if study.has_subplots or study.surroundings is not None:
         terms |= {name: (f"sqrt({name})", size - 1) for name in ("neighbours", "surroundings")}
     # A design may have 200 columns. Past that, the previous states share their coefficients.
     later = {name: f"{'previous' if size * n <= 200 else 'I(1 - first)'}:{term}" for name, (term, n) in terms.items()}
-    return {"first_covariates": f"first:initial({initial.fixed})"} | later
+    return {"first_covariates": f"first:initial({site})"} | later
 
 
 def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
-    def scale(name: str, median: float, **dims: str) -> Any:
-        return pm.LogNormal(f"sigma_{name}", np.log(median * prior_width), 1, **dims)
+    def scale(name: str, median: float, spread: float = 1.0, **dims: str) -> Any:
+        return pm.LogNormal(f"sigma_{name}", np.log(median * prior_width), spread, **dims)
 
     def linear(name: str, formula: str, mean: Any, sd: Any) -> Any:
         design = study.design("visit", f"0 + {formula}")
@@ -57,15 +55,17 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
             sigma = scale("term", 0.5, dims="term")
             eta += sum(linear(name, terms[name], 0, sigma[at]) for at, name in enumerate(terms))
         if study.has_subplots:
-            eta += lt.group_effect(
-                "first_plot", study, "plot", scale("first_plot", 1), part="visit", formula="0 + first"
-            )
+            between = scale("first_plot", 1)
+            eta += lt.group_effect("first_plot", study, "plot", between, part="visit", formula="0 + first")
 
         start, change = (lt.formula_terms(study, part, prior_width) for part in ("start", "change"))
         if len(gaps := study.index.interval_years):
             if not (study.visit and ("1", "year") in study.visit.groups):
-                eta += lt.survey_effect("survey", study, scale("survey", 0.3), formula="0 + I(1 - first)")
-            rate = pm.LogNormal("rate_nu", np.log(0.5 / np.median(gaps)), 1)
-            change += lt.local_effect("nu", study, scale("nu", 0.5 / np.sqrt(np.median(gaps))), rate=rate)
+                eta += lt.survey_effect("survey", study, scale("survey", 0.3, 0.7), formula="0 + I(1 - first)")
+            # Two visits cannot tell how long a spell lasts. Noise that built up would inflate rare change in forecasts.
+            learnt = study.index.site_visits.max() > 2
+            usual = (0.5 if learnt else 3) / np.median(gaps)
+            rate = pm.LogNormal("rate_nu", np.log(usual), 1) if learnt else usual
+            change += lt.local_effect("nu", study, scale("nu", np.sqrt(usual / 2)), rate=rate)
         lt.observe(study, lt.trajectory(study, start, change) + eta + lt.formula_terms(study, "visit", prior_width))
     return model

@@ -28,6 +28,14 @@ def state_codes(codes: Floats, labels: Mapping[int, str], states: Sequence[str])
     return result
 
 
+def last_seen(states: States) -> States:
+    """The last of the states (time, ...) that is known, or -1."""
+    last = states[0]
+    for state in states[1:]:
+        last = np.where(state < 0, last, state)
+    return last
+
+
 def values_on(layer: Layer, grid: Layer, window: Window) -> Floats:
     """(row, column): a layer's values at the centres of a window of the grid's cells."""
     if (layer.file.transform, layer.file.shape, layer.crs) == (grid.file.transform, grid.file.shape, grid.crs):

@@ -11,7 +11,7 @@ from tests.toy import HEXAGONS, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::lattraj.errors.LattrajWarning")
 
-BARS = {"initial": "height + (1 | plot)", "drift": "diff(temp) + (1 | plot)", "visit": "temp + (1 | year)"}
+BARS = {"initial": "height + (1 | plot)", "drift": "0 + (1 | plot)", "visit": "temp + (1 | year)"}
 
 
 @pytest.mark.parametrize(

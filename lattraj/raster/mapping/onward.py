@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from lattraj.derived.conditioning.forecast import Forecaster, Known
 from lattraj.derived.forecasting.paths import step_notes, survey_years
 from lattraj.errors import InputError
-from lattraj.raster.classes import Legend
+from lattraj.raster.classes import Legend, last_seen
 from lattraj.raster.layers import Floats, Layer, Window, warn
 from lattraj.raster.mapping.areas import cell_hectares, cell_km
 from lattraj.raster.mapping.cells import Cells, Mask
@@ -70,14 +70,6 @@ def forecast_chunk(forecaster: Forecaster, simulations: int, task: Task) -> Resu
         blocks.append(block(states[np.arange(simulations) * len(states) // simulations] + 1, np.uint8(0)))
     expected = np.vstack([probability, change]) @ task.hectares
     return Result(blocks, areas(last), expected, np.array([areas(state) for state in states]))
-
-
-def last_seen(states: NDArray[np.int8]) -> NDArray[np.int8]:
-    """The last of the states (time, ...) that is known, or -1."""
-    last = states[0]
-    for state in states[1:]:
-        last = np.where(state < 0, last, state)
-    return last
 
 
 def block_size(study: Study, forecaster: Forecaster, grid: Layer) -> int:

@@ -13,11 +13,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lattraj.errors import InputError
-from lattraj.raster.classes import Legend, States, open_past
+from lattraj.raster.classes import Legend, States, last_seen, open_past
 from lattraj.raster.layers import Floats, Layer, Source, Window, bounded_cache, warn
 from lattraj.raster.mapping import quicklook
 from lattraj.raster.mapping.geotiff import Chunk, MapFile, check_outputs, windows, write_maps
-from lattraj.raster.mapping.onward import last_seen
 from lattraj.study.writing import write_table
 
 OUTCOMES = {
