@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, diags_array, hstack
 
 from lattraj.kernels.compiling import Floats, Singles
 from lattraj.kernels.lanes import WIDTH
+from lattraj.model.fields import Recent
 from lattraj.sampler.kernels import sparse
 from lattraj.study.index import Index, Ints
 
@@ -23,6 +24,7 @@ class DistinctRows:
         self.rows, self.row = matrix[np.sort(first)].sorted_indices(), np.argsort(np.argsort(first))[row]
         indices = (each.astype(np.uint32) for each in (self.rows.indptr, self.rows.indices, self.row))
         bounds, column, self._row = indices
+        self._subsets = Recent(8)
         self._single = bounds, column, self.rows.data.astype(np.float32), self._row
 
     def times(self, coefficients: Floats) -> Floats:
@@ -39,7 +41,7 @@ class DistinctRows:
 
     def products(self, columns: Ints, weight: Floats, linear: Floats) -> Floats:
         """X' diag(weight) X, bordered by X' linear, for these columns: (stick, column + 1, column + 1)."""
-        rows, p = self.rows[:, columns].sorted_indices(), len(columns)
+        rows, p = self._subsets(columns.tobytes(), lambda: self.rows[:, columns].sorted_indices()), len(columns)
         weight, linear = (np.array([np.bincount(self.row, each) for each in x]) for x in (weight, linear))
         out, lanes = np.zeros((len(weight), p + 1, p + 1)), np.zeros((rows.shape[0], WIDTH))
         for first in range(0, len(out), WIDTH):

@@ -20,9 +20,9 @@ from lattraj.sampler.state import State
 _LONGEST, _MOST_STEPS = 5.0, 48
 """A trajectory's mean length in time, in which a free standard normal goes round in 2 pi; and at most, in steps."""
 _ACCEPTANCE = 0.75
-_CURVATURE = 0.1
+_CURVATURE = {Logistic: 0.03, WithoutZeta: 0.1}
 """A mass is the prior's, one, plus the mean square force, which estimates the curvature. The position's takes only this
-share of it, since the hyperparameters and coefficients have furthest to go, along ridges."""
+share of it, since the hyperparameters and coefficients have furthest to go, along ridges. Both are from trials."""
 _SETTLED = 100
 """Up to this turn of warm-up, zeta is taken out of the way whenever its sd has grown large, or else put back."""
 _MOST_DENSE = 700
@@ -60,7 +60,7 @@ class Hamiltonian(Move):
             self._prepare()
         position, z, log_density = coordinates.enter(rng, likelihood)
         force = coordinates.force(position, z)
-        n, (root, inverse), mass = self._n_dense, self._mass(), 1 + _CURVATURE * self._others
+        n, (root, inverse), mass = self._n_dense, self._mass(), 1 + _CURVATURE[type(self._likelihood)] * self._others
         speeds = [(1 + self._z[effect]).ravel() ** np.float32(-0.5) for effect in likelihood.effects]
         momentum = np.append(root @ rng.standard_normal(n), np.sqrt(mass) * rng.standard_normal(len(mass)))
         velocities = [rng.standard_normal(own.size, dtype=np.float32) for own in z]
@@ -115,7 +115,7 @@ class Hamiltonian(Move):
                 self.without_zeta[0], self._turns[1] = large, 0
         kind = WithoutZeta if self.without_zeta[0] else Logistic
         if type(self._likelihood) is not kind or self._likelihood.sign is not state.sign:
-            self._likelihood = kind(state)
+            self._likelihood, self._factored = kind(state), np.zeros(0)
         if self.tuning:
             now = np.log(parameters[state.coefficients.sd]) - coordinates.log_unit(parameters, self._likelihood)
             coordinates.log_reference += (now - coordinates.log_reference) * 4 / (self._turns[1] + 4)
@@ -130,7 +130,7 @@ class Hamiltonian(Move):
             share = 0.01 + 0.99 * n / (n + 30 * self._turns[1] + 1)
             hyper = np.arange(n) < len(self.coordinates.moved)
             squares = self._dense * np.where(np.outer(hyper, hyper) | np.eye(n, dtype=bool), 1, 1 - share)
-            root = np.linalg.cholesky(np.diag(1 + 1e-9 * squares.diagonal()) + _CURVATURE * squares)
+            root = np.linalg.cholesky(np.diag(1 + 1e-9 * squares.diagonal()) + _CURVATURE[type(self._likelihood)] * squares)
             self._factors = root, cho_solve((root, True), np.eye(n), check_finite=False)
         return self._factors
 
