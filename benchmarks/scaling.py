@@ -20,8 +20,8 @@ from scipy.spatial import KDTree
 import lattraj as lt
 from lattraj.model.fields import TiledField
 from lattraj.model.kernels import NUGGET, correlation
-from lattraj.model.terms.spatial import spans
 from lattraj.model.tiles import tile_plots
+from lattraj.model.years import spans
 from lattraj.sampler.moves.move import SECONDS
 from lattraj.study.geometry import cartesian
 

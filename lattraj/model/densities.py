@@ -13,7 +13,8 @@ from lattraj.model.fields import Field
 from lattraj.model.graphs import Point, evaluator, interpret
 from lattraj.model.marks import mark_of
 from lattraj.model.terms.effect import unmarked
-from lattraj.model.terms.spatial import field_of, spans
+from lattraj.model.terms.spatial import field_of
+from lattraj.model.years import spans
 
 LARGEST_DENSE = 800
 """The density of a spatial effect with more values a stick comes from its sparse factor, not from PyMC."""

@@ -8,8 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from lattraj.study.index import Index, Ints
+
 _SLOWEST = 1e-100
 """Stands in for a rate of zero, at which the formulas below are 0 / 0."""
+
+
+def spans(index: Index, part: str) -> tuple[Ints, Ints, Ints]:
+    """The plot, start and end of each value of a plot effect. At the start, all plots share one notional year."""
+    if part == "start":
+        plots = np.arange(index.n_plots)
+        return plots, np.zeros_like(plots), np.ones_like(plots)
+    return index.interval_plot, index.interval_start, index.interval_end
 
 
 def decay(years: Any, rate: Any = 0.0) -> Any:

@@ -36,7 +36,8 @@ def disperse(state: State, rng: np.random.Generator, chain: int | None) -> None:
         effect.set_normals(
             effect.normals(hyper.parameters, rng) + rng.standard_normal(effect.value.shape), hyper.parameters
         )
-    coefficients, noise = state.coefficients, rng.standard_normal(state.coefficients.value.shape)
+    coefficients = state.coefficients
+    noise = rng.standard_normal(coefficients.value.size).reshape(coefficients.value.shape)
     large = np.arange(noise.shape[1]) >= coefficients.n_joint
     coefficients.value = coefficients.value + large * hyper.parameters[coefficients.sd] * noise
     state.eta = state.sum_of(state.effects)

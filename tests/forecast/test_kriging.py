@@ -12,9 +12,9 @@ from scipy.stats import norm
 from lattraj.derived.forecasting.integrals import expected_probabilities, mean_probabilities
 from lattraj.model.continuation import kriging, plot_correlation
 from lattraj.model.continuation.interface import Normal
-from lattraj.model.continuation.kriging import SpatialField
+from lattraj.model.continuation.kriging import Kriging
 from lattraj.model.continuation.plot_correlation import Geometry, PlotCorrelation
-from lattraj.model.continuation.tiled_kriging import TiledField
+from lattraj.model.continuation.tiled_kriging import TiledKriging
 from lattraj.model.kernels import KERNELS, NUGGET, correlation
 from lattraj.model.tiles import tile_plots
 from lattraj.study.geometry import distances
@@ -48,7 +48,7 @@ def random_field(rng, n_plots, n_visits, n_years, ranges, kernel="exponential", 
     ]
     geometry = Geometry(points, False)
     arrays = plot, start, end, 2 * np.array(values)[:, None], np.full(ranges.shape, 2.0), ranges, 0 * ranges + rate
-    return geometry, SpatialField(PlotCorrelation(geometry, kernel), *arrays)
+    return geometry, Kriging(PlotCorrelation(geometry, kernel), *arrays)
 
 
 def dense(field, kernel, draw, wanted):
@@ -134,7 +134,7 @@ def test_a_tiled_field_is_conditioned_under_the_tiled_covariance(rate):
     study = SimpleNamespace(coordinates=points, geographic=False, index=SimpleNamespace(n_plots=40))
     tiling = tile_plots(study, exact.start, exact.end, plots_in_a_tile=8)
     field, edges, knots = (
-        TiledField(*(getattr(exact, each.name) for each in fields(exact)), tiling),
+        TiledKriging(*(getattr(exact, each.name) for each in fields(exact)), tiling),
         tiling.era_edges,
         points[tiling.knots],
     )
@@ -186,7 +186,7 @@ def test_tiles_without_intervals_and_many_ranges():
         0 * ranges,
         tile_plots(study, start, end, plots_in_a_tile=8),
     )
-    field, span = TiledField(PlotCorrelation(geometry, "exponential"), *arrays), np.repeat([[[0]], [[5]]], 32, axis=2)
+    field, span = TiledKriging(PlotCorrelation(geometry, "exponential"), *arrays), np.repeat([[[0]], [[5]]], 32, axis=2)
     np.testing.assert_allclose(field.moments(geometry.plots, *span[:, 0])[0][..., :4], values, atol=1e-6)
     np.testing.assert_allclose(next(field.draw(np.arange(30), *span, rng, known=True))[..., :4], values, atol=1e-4)
 
@@ -196,7 +196,7 @@ def test_eleven_thousand_plots_need_no_matrix_over_all_of_them(monkeypatch):
     rng, n = np.random.default_rng(0), 11_000
     geometry, (plot, start, end) = Geometry(rng.uniform(0, 1000, (n, 2)), False), intervals(rng, n, 2, 12)
     values = rng.normal(size=(1, 1, n))
-    field = SpatialField(
+    field = Kriging(
         PlotCorrelation(geometry, "exponential"), plot, start, end, values, *np.reshape([20.0, 20, 0], (3, 1, 1))
     )
     tracemalloc.start()

@@ -10,8 +10,8 @@ from lattraj.model.fields import ExactField, TiledField
 from lattraj.model.graphs import interpret
 from lattraj.model.kernels import NUGGET, correlation
 from lattraj.model.terms import spatial
-from lattraj.model.terms.spatial import spans
 from lattraj.model.tiles import TiledNormal, tile_plots
+from lattraj.model.years import spans
 from tests.toy import toy_study
 
 KERNEL, PHI = "matern32", 14.0

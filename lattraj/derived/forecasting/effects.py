@@ -10,11 +10,11 @@ import numpy as np
 from lattraj.errors import UnsupportedModelError
 from lattraj.fitting import Fit
 from lattraj.model.continuation.interface import Array, Continuation
-from lattraj.model.continuation.kinds import CONTINUATIONS
 from lattraj.model.continuation.plot_correlation import Geometry
 from lattraj.model.continuation.targets import Forcing, Targets
 from lattraj.model.continuation.timeline import cell_of, visit_before
 from lattraj.model.terms import Term
+from lattraj.model.terms.kinds import CONTINUATIONS
 from lattraj.study.formulas.history import History
 from lattraj.study.index import Ints
 

@@ -19,8 +19,7 @@ from scipy.spatial import KDTree
 from lattraj.model.continuation.plot_correlation import Geometry, Places, PlotCorrelation, split_plots
 from lattraj.model.kernels import NUGGET
 from lattraj.model.terms import Term
-from lattraj.model.terms.spatial import spans
-from lattraj.model.years import decay, effective_years, shared_years
+from lattraj.model.years import decay, effective_years, shared_years, spans
 from lattraj.study import Study
 from lattraj.study.index import Ints
 
@@ -91,7 +90,7 @@ class Patch:
 
 
 @dataclass(frozen=True, eq=False)
-class SpatialField:
+class Kriging:
     """A fitted spatial effect: ``values`` (draw, stick, interval) are innovations over start+1..end at each ``plot``.
 
     A "row" is a draw and a stick.

@@ -2,33 +2,45 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cholesky, solve_triangular
 
 from lattraj.study.index import Index, Ints
 
 Floats = NDArray[np.float64]
 
 
+def layouts(index: Index) -> tuple[Ints, list[tuple[Floats, Floats]]]:
+    """Each plot's layout, and for each layout the eigenvalues (node) and eigenvectors (node, node) of pinv(R - W).
+
+    The eigenvalue of each connected part's mean is exactly zero.
+    """
+    edges = np.sort(index.edges, axis=0)
+    edges = edges[:, np.lexsort(edges[::-1])]
+    bounds = np.searchsorted(edges[0], index.site_bounds)
+    known: dict[tuple[int, bytes], int] = {}
+    spectra: list[tuple[Floats, Floats]] = []
+    layout = np.empty(index.n_plots, dtype=np.int64)
+    for plot, (first, size) in enumerate(zip(index.site_bounds, index.plot_size, strict=False)):
+        own = edges[:, bounds[plot] : bounds[plot + 1]] - first
+        layout[plot] = known.setdefault((size, own.tobytes()), len(known))
+        if layout[plot] == len(spectra):
+            laplacian = np.diag(np.bincount(own.ravel(), minlength=size).astype(float))
+            laplacian[own[1], own[0]] = -1.0
+            values, vectors = np.linalg.eigh(laplacian)
+            values[: len(np.unique(index.site_part[first : first + size]))] = np.inf
+            spectra.append((1 / values, vectors))
+    return layout, spectra
+
+
 class SubplotNoise:
     """Draws and variances for every site. Plots with the same layout share one matrix root."""
 
     def __init__(self, index: Index) -> None:
-        edges = np.sort(index.edges, axis=0)
-        edges = edges[:, np.lexsort(edges[::-1])]
-        bounds = np.searchsorted(edges[0], index.site_bounds)
-        layouts: dict[tuple[int, bytes], tuple[Ints, list[int]]] = {}
-        for plot in np.flatnonzero(np.diff(bounds)):
-            local = edges[:, bounds[plot] : bounds[plot + 1]] - index.site_bounds[plot]
-            layouts.setdefault((int(index.plot_size[plot]), local.tobytes()), (local, []))[1].append(int(plot))
-
-        self.variance = np.zeros(len(index.site_plot))
-        self._layouts, self._roots = [], []
-        for (size, _), (local, plots) in layouts.items():
-            sites = index.site_bounds[plots][:, None] + np.arange(size)
-            root = _root(local, index.site_part[sites[0]])
-            self.variance[sites] = np.square(root).sum(axis=0)
-            self._layouts.append((sites.ravel(), root.astype(np.float32)))
-            self._roots.append((sites, root))
+        layout, spectra = layouts(index)
+        self.variance, self._layouts = np.zeros(len(index.site_plot)), []
+        for n, (spectrum, vectors) in enumerate(spectra):
+            sites = index.site_bounds[:-1][layout == n][:, None] + np.arange(len(spectrum))
+            self.variance[sites] = np.square(vectors) @ spectrum
+            self._layouts += [(sites, spectrum, vectors)] if spectrum.any() else []
 
     def full_conditionals(
         self, values: NDArray[np.floating], independent: Floats, icar: Floats, wanted: Ints
@@ -40,13 +52,12 @@ class SubplotNoise:
         """
         centre = -values[..., wanted].astype(float)
         variance = np.repeat(independent[..., None], len(wanted), axis=2)
-        for sites, root in self._roots if icar.any() else []:
+        for sites, spectrum, vectors in self._layouts if icar.any() else []:
             here = np.isin(sites, wanted)
             sites, here = sites[here.any(axis=1)], here[here.any(axis=1)]
             if not len(sites):
                 continue
-            spectrum, vectors = np.linalg.eigh(root.T @ root)
-            precision = (1 / (independent[..., None] + icar[..., None] * spectrum.clip(0)))[:, :, None]
+            precision = (1 / (independent[..., None] + icar[..., None] * spectrum))[:, :, None]
             diagonal = precision @ np.square(vectors).T
             residual = (values[..., sites] @ vectors * precision) @ vectors.T / diagonal
             position = np.searchsorted(wanted, sites[here])
@@ -57,19 +68,11 @@ class SubplotNoise:
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> NDArray[np.float32]:
         """Independent fields (*shape, site)."""
         fields = np.zeros((int(np.prod(shape)), len(self.variance)), dtype=np.float32)
-        for sites, root in self._layouts:
+        for by_plot, spectrum, vectors in self._layouts:
+            sites, root = by_plot.ravel(), (vectors * np.sqrt(spectrum)).T.astype(np.float32)
             normals = rng.standard_normal((len(fields) * len(sites) // len(root), len(root)), dtype=np.float32)
             values = (normals @ root).reshape(len(fields), -1)
             if len(sites) == len(self.variance):
                 return values.reshape(*shape, -1)
             fields[:, sites] = values
         return fields.reshape(*shape, -1)
-
-
-def _root(edges: Ints, part: Ints) -> Floats:
-    """A with A'A = pinv(R - W) = (I - P) inv(R - W + P) (I - P), where P averages within each connected part."""
-    together = part[:, None] == part
-    average = together / together.sum(axis=0)
-    laplacian = np.diag(np.bincount(edges.ravel(), minlength=len(part)).astype(float))
-    laplacian[edges[0], edges[1]] = laplacian[edges[1], edges[0]] = -1
-    return solve_triangular(cholesky(laplacian + average, lower=True), np.eye(len(part)) - average, lower=True)

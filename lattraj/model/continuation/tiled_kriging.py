@@ -17,18 +17,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.model.continuation.kriging import Floats, Patch, Singles, SpatialField
+from lattraj.model.continuation.kriging import Floats, Kriging, Patch, Singles
 from lattraj.model.continuation.plot_correlation import Places
 from lattraj.model.terms import Term
-from lattraj.model.terms.spatial import spans
 from lattraj.model.tiles import Tiling, tile_plots
-from lattraj.model.years import effective_years, shared_years
+from lattraj.model.years import effective_years, shared_years, spans
 from lattraj.study import Study
 from lattraj.study.index import Ints
 
 
 @dataclass(frozen=True, eq=False)
-class TiledField(SpatialField):
+class TiledKriging(Kriging):
     """A fitted spatial effect with the tiling that it was fitted under."""
 
     tiling: Tiling
@@ -103,7 +102,7 @@ class TiledField(SpatialField):
 class _Factor:
     """The tiles, and Cov[u | xi] (``covariance``), at one range and rate."""
 
-    def __init__(self, field: TiledField, patches: list[Patch], phi: float, rate: float) -> None:
+    def __init__(self, field: TiledKriging, patches: list[Patch], phi: float, rate: float) -> None:
         knots = field.correlation.plots[field.tiling.knots]
         self.knots = field.correlation.between(knots, knots)(phi)
         self.tiles = [_Tile(field, number, patch, self.knots, phi, rate) for number, patch in enumerate(patches)]
@@ -123,7 +122,7 @@ class _Factor:
 class _Tile:
     """B (``loadings``) and inv(D) (``precision``) of one tile, and the correlations of its plots and knots."""
 
-    def __init__(self, field: TiledField, number: int, patch: Patch, knots: Floats, phi: float, rate: float) -> None:
+    def __init__(self, field: TiledKriging, number: int, patch: Patch, knots: Floats, phi: float, rate: float) -> None:
         self._tiling, self._correlation, self._phi, self._rate = field.tiling, field.correlation, phi, rate
         members, self.near, self.patch = field.tiling.members[number], field.tiling.near[number], patch
         self.plots, self.inducing = field.correlation.plots[members[members >= 0]], field.tiling.inducing()[number]

@@ -1,5 +1,7 @@
 """epsilon: an intrinsic conditional autoregression (Besag, York and Mollié 1991) over the subplots of each plot."""
 
+from collections.abc import Iterator, Mapping
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,10 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from lattraj.kernels.compiling import Floats, Reals
+from lattraj.model.continuation.interface import Array, Continuation, Normal
+from lattraj.model.continuation.levels import Levels
+from lattraj.model.continuation.subplot_noise import SubplotNoise, layouts
+from lattraj.model.continuation.targets import Batch, Targets
 from lattraj.model.distributions import ZeroSum, ZeroSumICAR
 from lattraj.model.terms import Part, Term
 from lattraj.model.terms.effect import Addend, Effect, Reserve, changes, checked_rate, marked, per_stick, root_years
@@ -75,34 +81,11 @@ def _step_graph(index: Index) -> tuple[Ints, Ints]:
     return edges[:, edge] + shift, np.unique(label, return_inverse=True)[1]
 
 
-def layouts(index: Index) -> tuple[Ints, list[tuple[Floats, Floats]]]:
-    """Each plot's layout, and for each layout the eigenvalues (node) and eigenvectors (node, node) of its R - W.
-
-    The eigenvalue of each connected part's mean is exactly zero.
-    """
-    edges = np.sort(index.edges, axis=0)
-    edges = edges[:, np.lexsort(edges[::-1])]
-    bounds = np.searchsorted(edges[0], index.site_bounds)
-    known: dict[tuple[int, bytes], int] = {}
-    spectra: list[tuple[Floats, Floats]] = []
-    layout = np.empty(index.n_plots, dtype=np.int64)
-    for plot, (first, size) in enumerate(zip(index.site_bounds, index.plot_size, strict=False)):
-        own = edges[:, bounds[plot] : bounds[plot + 1]] - first
-        layout[plot] = known.setdefault((size, own.tobytes()), len(known))
-        if layout[plot] == len(spectra):
-            laplacian = np.diag(np.bincount(own.ravel(), minlength=size).astype(float))
-            laplacian[own[1], own[0]] = -1.0
-            values, vectors = np.linalg.eigh(laplacian)
-            values[: len(np.unique(index.site_part[first : first + size]))] = 0.0
-            spectra.append((values, vectors))
-    return layout, spectra
-
-
 class SubplotEffect(Effect):
     """z holds the field in the eigenbasis of R - W.
 
-    The rows are sorted by layout and by how many sticks their plot has at risk. Each such class is one matrix product,
-    and in single precision the sticks that no observation reads are left at zero.
+    The rows are sorted by layout and by how many sticks their plot has at risk. Each such class is one matrix
+    product, and in single precision the sticks that no observation reads are left at zero.
     """
 
     def __init__(self, addend: Addend, study: Study, reserve: Reserve) -> None:
@@ -121,13 +104,17 @@ class SubplotEffect(Effect):
         self.free = np.bincount(self._gap[self._free], minlength=len(self.free))
         classes, counts = np.unique(row_class, return_counts=True)
         self._classes = [
-            (slice(stop - count, stop), *divmod(each, n_states))
+            (slice(stop - count, stop), each // n_states, each % n_states)
             for each, count, stop in zip(classes.tolist(), counts.tolist(), np.cumsum(counts).tolist(), strict=True)
         ]
         self._maps: dict[tuple[str, int, int], Reals] = {}
         for n, (values, vectors) in enumerate(spectra):
-            root = vectors * (values > 0) / np.sqrt(np.where(values > 0, values, 1.0))
-            for name, matrix in {"colour": root.T, "pull": root, "whiten": root * values}.items():
+            root = vectors * np.sqrt(values)
+            for name, matrix in {
+                "colour": root.T,
+                "pull": root,
+                "whiten": root / np.where(values > 0, values, 1.0),
+            }.items():
                 self._maps |= {(name, n, size): matrix.astype(f"f{size}", order="C") for size in (4, 8)}
 
     def scales(self, addend: Addend, sd: Variable, root_years: Any) -> tuple[Any, Any]:
@@ -161,3 +148,38 @@ class SubplotEffect(Effect):
             matrix, n = self._maps[name, layout, x.itemsize], at_risk if x.itemsize == 4 else len(x)
             np.matmul(x[:n, rows].reshape(n, -1, len(matrix)), matrix, out=out[:n, rows].reshape(n, -1, len(matrix)))
         return out
+
+
+class IcarContinuation(Continuation):
+    """Each site bridges its fitted levels. A new place has the mean variance of the study's subplots."""
+
+    unit = "site"
+
+    def __init__(self, term: Term, study: Study, arrays: Mapping[str, Array]) -> None:
+        super().__init__(term, study, arrays)
+        self._noise, self._levels = SubplotNoise(study.index), Levels(study.index, arrays, by_site=True)
+
+    def fitted(self, draws: Ints | slice, cells: Ints) -> Array:
+        if self.term.part == "start":
+            return self.arrays[""][draws][..., self.index.cell_site[cells]]
+        return self._levels.values[draws][..., cells]
+
+    def moments(self, at: Targets, sites: Ints) -> Normal:
+        mean, years = (0.0, 1.0) if self.term.part == "start" else self._levels.moments(at, sites)
+        variance = self._noise.variance[sites] if at.fitted else self._noise.variance.mean()
+        return Normal(mean, self.arrays["sd"][..., None] ** 2 * (variance * years))
+
+    def paths(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
+        sd = self.arrays["sd"][batch.draws, :, None].astype(np.float32)
+
+        def noise() -> Array:
+            if at.fitted:
+                return sd * self._noise.draw(sd.shape[:2], rng)
+            return sd * float(self._noise.variance.mean()) ** 0.5 * at.normals(rng, *sd.shape)
+
+        if self.term.part == "start":
+            return repeat(noise())
+        return self._levels.paths(at, batch.draws, noise, known=at.knows(self.unit))
+
+    def site_prior(self) -> tuple[Any, Any] | None:
+        return (0.0, self.arrays["sd"] ** 2) if self.term.part == "start" else None

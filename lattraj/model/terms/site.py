@@ -1,5 +1,7 @@
 """zeta: each site's own start. It has no component, since a plain ``pm.Normal`` (stick, site) declares it."""
 
+from collections.abc import Iterator
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,13 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor.random.basic import NormalRV
 
+from lattraj.model.continuation.interface import Array, Continuation, Normal
+from lattraj.model.continuation.targets import Batch, Targets
 from lattraj.model.graphs import Point, affinity, evaluator, parents
 from lattraj.model.terms import Part, Term
 from lattraj.model.terms.effect import Addend, Effect
 from lattraj.study import Study
+from lattraj.study.index import Ints
 
 
 def recognise(model: pm.Model, study: Study, point: Point, part: Part, expression: Variable) -> Addend | None:
@@ -38,3 +43,22 @@ def recognise(model: pm.Model, study: Study, point: Point, part: Part, expressio
 class SiteEffect(Effect):
     def scales(self, addend: Addend, sd: Variable, root_years: Any) -> tuple[Any, Any]:
         return sd, addend.pieces["factor"]
+
+
+class SiteContinuation(Continuation):
+    """A fitted site's effect is part of its eta, so only new places and replicates ask for one: N(0, sd²)."""
+
+    unit = "site"
+
+    def fitted(self, draws: Ints | slice, cells: Ints) -> Array:
+        return self.arrays[""][draws][..., self.index.cell_site[cells]]
+
+    def moments(self, at: Targets, sites: Ints) -> Normal:
+        return Normal(variance=self.arrays["sd"][..., None] ** 2)
+
+    def paths(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
+        sd = self.arrays["sd"][batch.draws, :, None].astype(np.float32)
+        return repeat(sd * at.normals(rng, *sd.shape[:2], len(at.plot)))
+
+    def site_prior(self) -> tuple[Any, Any]:
+        return self.arrays["sd"] ** 2, 0.0

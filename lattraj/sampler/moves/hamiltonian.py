@@ -130,7 +130,9 @@ class Hamiltonian(Move):
             share = 0.01 + 0.99 * n / (n + 30 * self._turns[1] + 1)
             hyper = np.arange(n) < len(self.coordinates.moved)
             squares = self._dense * np.where(np.outer(hyper, hyper) | np.eye(n, dtype=bool), 1, 1 - share)
-            root = np.linalg.cholesky(np.diag(1 + 1e-9 * squares.diagonal()) + _CURVATURE[type(self._likelihood)] * squares)
+            root = np.linalg.cholesky(
+                np.diag(1 + 1e-9 * squares.diagonal()) + _CURVATURE[type(self._likelihood)] * squares
+            )
             self._factors = root, cho_solve((root, True), np.eye(n), check_finite=False)
         return self._factors
 

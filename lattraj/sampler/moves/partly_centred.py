@@ -54,17 +54,20 @@ class PartlyCentred(Move):
             unit = values.take(rows.order, axis=1) / sd[:, None]
             for k, settings in enumerate(spatial.settings(parameters)):
                 root = spatial.field.root(*settings)
-                total += frontal.complete(*rows.fronts, root.panels, kept[k], unit[k], z[k].copy()) + 0 * root.log_det
+                if not np.isfinite(root.log_det):
+                    return np.nan, spatial.value, others
+                total += frontal.complete(*rows.fronts, root.panels, kept[k], unit[k], z[k].copy())
             spatial.accumulate(unit.take(np.argsort(rows.order), axis=1) * sd[:, None], parameters)
             rest = others + state.share(spatial)
             return total - kept.sum(axis=1) @ np.log(sd) + likelihood.log_density(rest), spatial.value, rest
+
+        now = trial = evaluate(hyper.parameters)
 
         def log_ratio(proposed: Floats, step: Floats) -> float:
             nonlocal trial
             trial = evaluate(proposed)
             return hyper.prior_gain(proposed, (spatial,)) + trial[0] - now[0]
 
-        now = trial = evaluate(hyper.parameters)
         for proposal in _TURNS * self._proposals:
             for _ in proposal.steps(rng, log_ratio):
                 now = trial

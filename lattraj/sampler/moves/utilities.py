@@ -28,7 +28,7 @@ from lattraj.study.index import Ints
 
 _REDRAWS = 3
 """Proposals of new quantiles for each tile. Over half are accepted in Québec."""
-_NEWTON_TURNS, _FURTHER_TURNS = 25, 15
+_NEWTON_TURNS, _FURTHER_TURNS = 40, 20
 """Warm-up begins with Newton steps, since a random walk would need many hundreds; and takes more in a new mode."""
 _SETTLED = 2000
 """The shape that they give the proposal counts as this many of its own adaptations."""
