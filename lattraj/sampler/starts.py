@@ -10,7 +10,7 @@ from lattraj.sampler.moves.gibbs import TruncatedZeta
 from lattraj.sampler.state import State
 from lattraj.study.geometry import cartesian
 
-_CORNERS = ((0.95, 0.3), (0.05, 0.9), (0.65, 0.7), (0.35, 0.05))
+_CORNERS = ((0.92, 0.3), (0.05, 0.9), (0.65, 0.7), (0.35, 0.05))
 """Where the first chains start in log range and log scale, as shares of the way. Later ones start anywhere."""
 _SCALES = (0.5, 60.0)
 _STRIDE, _MOST_STRIDES = 0.25, 80

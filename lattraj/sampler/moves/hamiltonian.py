@@ -123,8 +123,10 @@ class Hamiltonian(Move):
         return self._likelihood
 
     def _mass(self) -> tuple[Floats, Floats]:
-        """The dense block's lower Cholesky factor and inverse. Few turns give few forces, so it is shrunk,
-        but for the hyperparameters' part: the direction of the scale must stay light."""
+        """The dense block's lower Cholesky factor and inverse.
+
+        Few turns give few forces, so it is shrunk; but not among the hyperparameters, where the scale must stay light.
+        """
         if not np.array_equal(self._dense, self._factored):
             n, self._factored = self._n_dense, self._dense.copy()
             share = 0.01 + 0.99 * n / (n + 30 * self._turns[1] + 1)
