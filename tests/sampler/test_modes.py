@@ -95,7 +95,7 @@ def two_ranges():
 
 def test_dispersed_starts_let_rhat_see_both_modes_of_a_study():
     with pytest.warns(lt.LattrajWarning):
-        fit = lt.fit(two_ranges(), draws=20, tune=30, cores=1, seed=0, progressbar=False)
+        fit = lt.fit(two_ranges(), draws=100, tune=30, cores=1, seed=0, progressbar=False)
     phi = fit.posterior["phi"]
     assert (phi.max("draw") < 0.01).any() and (phi.min("draw") > 10).any()
     assert fit.convergence.table.loc["phi", "r_hat"] > 1.3
