@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from lattraj.derived.findings.cover import cover_history
-from lattraj.derived.findings.drivers import driver_tables, drivers, is_clear, points, strongest
+from lattraj.derived.findings.drivers import driver_tables, drivers, is_clear, points, sentences, strongest
 from lattraj.derived.transitions import transitions
 from lattraj.derived.validation.backtest import Backtest
 from lattraj.errors import LattrajWarning
@@ -33,7 +33,7 @@ def cover(fit: Fit) -> Blocks:
         yield Text(f"No plot was visited twice. The cover is {', '.join(shares)}.")
         return
     yield Text(_what_changed(observed, history.attrs["aligned"]), "lead")
-    ragged = " Each site counts with its latest observation, or with its first until then."
+    ragged = " Every site counts in every year, on straight lines between its observations."
     yield image(plot_cover(history), "Cover by year. Each state has its own scale." + ragged * (not history.aligned))
     if observed["gain"].any():
         yield image(plot_changes(history), "Observed losses and gains, from each site's first observation to its last.")
@@ -57,7 +57,7 @@ def strongest_drivers(fit: Fit, saved: xr.Dataset | None, commands: Commands) ->
         yield Text(f"Drivers cannot be derived from this model: {fit.limitation}.", "note")
         return
     with warnings.catch_warnings(action="ignore", category=LattrajWarning):  # They are shown as notes.
-        result = drivers(fit, curves=False) if saved is None else saved
+        result = drivers(fit, curves=False, draws=100) if saved is None else saved
     if not fit.convergence.converged:
         yield Text("The chains have not converged, so these figures are provisional.", "note")
     yield from _associations(result, commands, saved is not None)
@@ -87,11 +87,12 @@ def _associations(result: xr.Dataset, commands: Commands, was_saved: bool) -> Bl
         f"every site, in percentage points with {result.attrs['prob']:.0%} intervals. These are associations: "
         "something that the model leaves out may cause both."
     )
-    for _, row in top[top["clear"]].iterrows():
-        yield Text(f"{row['contrast']}: {row['state']} {points(row)}", "lead")
+    yield from (Text(words, "lead") for words in sentences(result, int(top["clear"].sum())))
     if not top["clear"].any():
         yield Text("No covariate has a clear association: every interval includes zero.", "lead")
-    yield image(plot_drivers(result, most=_MOST_DRIVERS), "A rise in the climate is gradual, over each plot's visits.")
+    yield image(
+        plot_drivers(result, most=_MOST_DRIVERS), "Each panel has its own scale. A rise in the climate is gradual."
+    )
     flows = driver_tables(result)["drivers-transitions"].dropna()
     flows = flows[flows["variable"].isin(top["variable"]) & is_clear(flows)]
     if len(flows := flows.iloc[np.argsort(-(flows["mean"].abs() * flows["count"]), kind="stable")][:_MOST_DRIVERS]):

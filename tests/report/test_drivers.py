@@ -126,10 +126,11 @@ def test_cover_counts_every_site_in_every_year():
     study = toy_study(plots=9, visits=(1, 2, 4), layout=[(0, 0), (0, 1), (1, 1)], missing=0.3)
     states = study.observations.astype({"state": str}).pivot(index=["plot", "subplot"], columns="year", values="state")
     filled = states.sort_index(axis=1).ffill(axis=1).bfill(axis=1)
-    expected = np.array([(filled == state).mean() for state in study.states]).T
+    shares = [(states == state).astype(float).where(states.notna()).sort_index(axis=1).T for state in study.states]
+    expected = np.array([share.interpolate("index", limit_direction="both").mean(axis=1) for share in shares]).T
     history = cover_history(fit_with(study, start=("1", [[0.0], [0.0]])))
-    np.testing.assert_allclose(history["cover"].sel(summary="observed"), expected)
-    np.testing.assert_allclose((history["gain"] - history["loss"])[0], expected[-1] - expected[0], atol=1e-12)
+    np.testing.assert_allclose(history["cover"].sel(summary="observed"), expected, atol=1e-9)
+    np.testing.assert_allclose((history["gain"] - history["loss"])[0], expected[-1] - expected[0], atol=1e-9)
     np.testing.assert_allclose(mean(history["cover"])[-1], [0.5, 0.25, 0.25], atol=4 * 0.5 / np.sqrt(100 * len(filled)))
     years, surveyed = Panel(study).surveys(3)
     assert (np.array(study.states)[surveyed] == filled[years].to_numpy().T).all()

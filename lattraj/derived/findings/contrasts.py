@@ -49,6 +49,8 @@ class Covariate:
             not pd.api.types.is_numeric_dtype(values) or set(self.values.unique()) <= {0, 1} or stands_in("C")
         )
         later = [(design.part, term) for design in readers if design.part != "start" for term in design.terms]
+        self.of_change = bool(later)
+        """Whether it acts after the first visit too."""
         self.ramps = self.home == "climate" and any(_stands_outside("initial", name, term) for _, term in later)
         """Whether it is raised gradually over the study, rather than in all years alike."""
         self.adds_up = self.ramps and any(

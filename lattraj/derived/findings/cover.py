@@ -13,7 +13,7 @@ _DRAWS = 100
 
 
 class Panel:
-    """The study's sites in every year. Each counts with its latest observation, or until it is seen with its first.
+    """The study's sites in every year: on straight lines between their observations, and held beyond them.
 
     Plots that are visited in different years then always add up to the same landscape.
     """
@@ -33,11 +33,17 @@ class Panel:
 
     def cover(self, state: Ints) -> NDArray[np.float64]:
         """(year, state): the shares of the sites, for a state at each of ``cells``."""
-        size, row = len(self.years) * self.n_states, self._time[self.later] * self.n_states
-        change = np.bincount(row + state[self.later], minlength=size)
-        change -= np.bincount(row + state[self.later - 1], minlength=size)
-        change += np.bincount(state[self.first], minlength=size)
-        return change.reshape(-1, self.n_states).cumsum(axis=0) / len(self.first)
+        size, before, after = len(self.years) * self.n_states, self.later - 1, self.later
+        moved = state[before] != state[after]
+        before, after = before[moved], after[moved]
+        opens, closes = self._time[before], self._time[after]
+        pace, bends = 1 / (self.years[closes] - self.years[opens]), np.zeros(size)
+        for time, sign in (opens, 1), (closes, -1):
+            bends += sign * np.bincount(time * self.n_states + state[after], pace, size)
+            bends -= sign * np.bincount(time * self.n_states + state[before], pace, size)
+        changes = bends.reshape(-1, self.n_states).cumsum(axis=0)[:-1] * np.diff(self.years)[:, None]
+        start = np.bincount(state[self.first], minlength=self.n_states)
+        return (np.vstack([start, changes]).cumsum(axis=0) / len(self.first)).round(12) + 0.0
 
     def flows(self, before: Ints, after: Ints) -> NDArray[np.float64]:
         """(from, to): the shares of all sites, for two states at each of some sites."""
@@ -45,7 +51,7 @@ class Panel:
         return counts.reshape(self.n_states, self.n_states) / len(self.first)
 
     def surveys(self, most: int) -> tuple[Ints, Ints]:
-        """Up to `most` years from the first to the last, and the observed states (year, site) in them."""
+        """Up to `most` years from the first to the last, and each site's latest state (year, site) by then."""
         count = min(most, int((self.last - self.first).max()) + 1)
         times = np.unique(np.linspace(0, len(self.years) - 1, count).round().astype(int))
         made = np.add.reduceat(self._time <= times[:, None], self.first, axis=1, dtype=np.int64)

@@ -88,13 +88,14 @@ def drivers(
             bounds = np.nanquantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
             return 100 * np.stack([np.nanmean(values, axis=1), *bounds])
 
-    words, covers, flows, responses, points, notes = {}, [], [], {}, [], []
+    words, of_change, covers, flows, responses, points, notes = {}, [], [], [], {}, [], []
     for covariate in found:
         assert replay is not None
         try:
             for contrast in covariate.contrasts(change.get(covariate.name)):
                 (cover, flow), (base_cover, base_flow) = replay(contrast.after), replay(contrast.before)
                 words[contrast.name] = contrast.words
+                of_change.append(covariate.of_change)
                 covers.append(cover - base_cover)
                 flows.append(flow - base_flow)
             if curves and covariate.has_size:
@@ -128,6 +129,7 @@ def drivers(
             "summary": SUMMARIES,
             "variable": np.array(list(words), dtype=str),
             "contrast": ("variable", np.array(list(words.values()), dtype=str)),
+            "of_change": ("variable", np.array(of_change, dtype=bool)),
             "curve": np.array(list(responses), dtype=str),
             "source": list(SOURCES),
             "state": states,
@@ -170,16 +172,20 @@ def is_clear(table: pd.DataFrame) -> pd.Series:
 def strongest(result: xr.Dataset) -> pd.DataFrame:
     """For each variable, the row of the state that it moves most; ``clear`` if the interval excludes zero.
 
-    Clear rows come first, and then the larger.
+    Clear rows come first, among them those of the change before those of the initial state, and then the larger.
     """
     table = driver_tables(result)["drivers"]
     table = table.assign(clear=is_clear(table), size=table["mean"].abs())
-    return table.sort_values(["clear", "size"], ascending=False, kind="stable").drop_duplicates("variable")
+    table["of_change"] = table["variable"].map(result["of_change"].to_series())
+    return table.sort_values(["clear", "of_change", "size"], ascending=False, kind="stable").drop_duplicates("variable")
 
 
 def sentences(result: xr.Dataset, most: int | None = None) -> list[str]:
     """The strongest associations in words, such as "temp rises by 1 more: Forest +1.2 (0.4 to 2.1)"."""
-    return [f"{row['contrast']}: {row['state']} {points(row)}" for _, row in strongest(result)[:most].iterrows()]
+    return [
+        f"{row['contrast']}: {row['state']} {points(row)}" + ", through the initial state" * (not row["of_change"])
+        for _, row in strongest(result)[:most].iterrows()
+    ]
 
 
 def points(row: pd.Series) -> str:

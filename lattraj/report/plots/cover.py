@@ -20,7 +20,7 @@ _MOST_PANELS, _MOST_SURVEYS = 12, 5
 def plot_cover(source: Fit | xr.Dataset) -> Figure:
     """Draw each state's cover by year, as observed and as fitted.
 
-    Every site counts in every year: with its latest observation, or until it is first seen with that one. Past twelve
+    Every site counts in every year: on straight lines between its observations, and held beyond them. Past twelve
     states, those with the most cover are shown.
 
     Parameters

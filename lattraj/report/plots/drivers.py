@@ -30,7 +30,7 @@ def plot_drivers(result: xr.Dataset, *, most: int = 9) -> Figure:
     if not result.sizes["variable"]:
         raise InputError("The model has no covariates, so there are no drivers to draw.")
     colors, names = state_colors(list(result["state"].to_numpy())), strongest(result)["variable"][:most]
-    figure, axes = panels(len(names), 3, 0.75 + 0.2 * len(colors), margin=0.25, sharex=True)
+    figure, axes = panels(len(names), 3, 0.75 + 0.2 * len(colors), margin=0.25)
     rows = np.arange(len(colors))
     for number, (ax, name) in enumerate(zip(axes, names, strict=True)):
         cover = result["cover"].sel(variable=name)
@@ -40,7 +40,6 @@ def plot_drivers(result: xr.Dataset, *, most: int = 9) -> Figure:
         ax.axvline(0, color=FAINT, zorder=0)
         label_rows(ax, [text(state, 22) if number % 3 == 0 else "" for state in colors])
         ax.locator_params(axis="x", nbins=4)
-        ax.tick_params(labelbottom=True)
         title(ax, text(cover["contrast"].item().partition(" in place of ")[0], 36))
     figure.supxlabel("Difference in cover at the last visit, in percentage points", fontsize=9)
     return figure
