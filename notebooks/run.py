@@ -1,7 +1,7 @@
 """Execute the notebooks: python notebooks/run.py [--quick] [NOTEBOOK ...]
 
 A full run stores the outputs in the notebooks and redraws the README's figure. A quick run uses small studies and short
-chains, and changes no file.
+chains, and changes no file. The Amazon notebook is skipped without its maps.
 """
 
 import argparse
@@ -55,9 +55,14 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="reduced size; nothing is saved")
     parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(FOLDER.glob("*.ipynb")))
     options = parser.parse_args()
+    if data := os.environ.get("LATTRAJ_DATA"):
+        os.environ["LATTRAJ_DATA"] = os.path.abspath(data)
     os.environ["LATTRAJ_QUICK"] = "1" if options.quick else ""
     for path in options.notebooks:
         began = time.perf_counter()
+        if "amazon" in path.name and not Path(os.environ.get("LATTRAJ_DATA", ""), "amazon", "rasters").is_dir():
+            print(f"{path.name}: skipped, because there are no maps in $LATTRAJ_DATA/amazon/rasters", flush=True)
+            continue
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch, FOLDER.name) if options.quick else FOLDER
             folder.mkdir(exist_ok=True)

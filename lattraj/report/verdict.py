@@ -174,6 +174,8 @@ def _remedies(fit: Fit, missed: pd.DataFrame, commands: Commands) -> list[Advice
     if len(change):
         if events - used:
             advice.append(model("disturbance", "The study records events that the drift does not use."))
+        if (change["check"] == "steps").any() and ("linear", "visit") not in terms:
+            advice.append(model("memory", "A site's next state may depend on its last."))
         if ("local", "change") not in terms:
             advice.append(model("flexible", "States and plots may differ in how much they change."))
         if counts and study.index.visit_rank.max() > 1 and "year" not in used:
