@@ -18,7 +18,7 @@ from scipy import stats
 
 import lattraj as lt
 from lattraj.fitting.parallel import run_tasks
-from lattraj.model.record import Recorder
+from lattraj.model.graph.record import Recorder
 
 DRAWS = 19
 """So the ranks are 0..19, in ten bins of two."""

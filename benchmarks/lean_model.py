@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 import lattraj as lt
-from lattraj.model.kernels import NUGGET
+from lattraj.model.spatial.correlation import NUGGET
 
 
 def lean_model(study: lt.Study) -> pm.Model:

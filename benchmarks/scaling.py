@@ -18,9 +18,9 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 import lattraj as lt
-from lattraj.model.fields import TiledField
-from lattraj.model.kernels import NUGGET, correlation
-from lattraj.model.tiles import tile_plots
+from lattraj.model.spatial.correlation import NUGGET, correlation
+from lattraj.model.spatial.fields import TiledField
+from lattraj.model.spatial.tiles import tile_plots
 from lattraj.model.years import spans
 from lattraj.sampler.moves.move import SECONDS
 from lattraj.study.geometry import cartesian

@@ -24,7 +24,7 @@ from lattraj.fitting.running.length import FEWEST_LATENT, FIRST_DRAWS, latent_qu
 from lattraj.fitting.running.progress import Display
 from lattraj.fitting.running.rounds import Rounds
 from lattraj.fitting.running.run import Run, Settings, check_names
-from lattraj.model.record import Recorder
+from lattraj.model.graph.record import Recorder
 from lattraj.sampler import PolyaGammaGibbs, make_step
 from lattraj.study import Study
 

@@ -15,7 +15,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from lattraj.fitting.result import Fit
-from lattraj.model.record import Recorder
+from lattraj.model.graph.record import Recorder
 from lattraj.model.sticks import draw_states, force
 
 _REPLICATES, _PRIOR_DRAWS = 100, 500

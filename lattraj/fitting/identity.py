@@ -10,8 +10,8 @@ import pymc as pm
 from lattraj.errors import InputError
 from lattraj.fitting.result import Fit
 from lattraj.model import build_model, load_model
-from lattraj.model.densities import log_densities
-from lattraj.model.graphs import Point, evaluator
+from lattraj.model.graph.densities import log_densities
+from lattraj.model.graph.queries import Point, evaluator
 from lattraj.study import Study
 
 type ModelLike = pm.Model | Callable[[Study], pm.Model] | str | Path | None

@@ -4,9 +4,9 @@
 format differs from the one before in
 ====== ================================================================================================================
 1      (release 0.1.0)
-2      A term has ``group``, ``reverts`` and ``tiled``, whose defaults describe the older terms. The study has further
-       optional settings. A fit has the groups ``moves``, ``observed_data``, ``posterior_predictive``, ``prior`` and
-       ``log_prior``, which nothing requires. The step has other moves, so its tuning is new.
+2      A term has ``group``, ``reverts`` and ``tiled``. The study has further optional settings. A fit has
+       the groups ``moves``, ``observed_data``, ``posterior_predictive``, ``prior`` and ``log_prior``,
+       which nothing requires. The step has other moves, so its tuning is new.
 ====== ================================================================================================================
 
 Fits and checkpoints share the number. A fit's ``resume`` group carries its own, because opening a fit and saving it
@@ -14,7 +14,13 @@ again does not touch the chains' states.
 """
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from lattraj.model.terms import Term
+
+if TYPE_CHECKING:
+    from lattraj.fitting.result import Fit
 
 FORMAT = 2
 
@@ -32,3 +38,19 @@ def migrate_state(state: Any, found: int) -> Any:
     if found == 1 and isinstance(state, PolyaGammaState):
         return replace(state, proposals={}, retune=_RETUNING_STEPS)
     return state
+
+
+def migrate_term(fit: "Fit", term: Term) -> Term:
+    """A fit of format 1 does not record whether a field was tiled, but its model's name or fingerprint may tell."""
+    if term.kernel is None or term.tiled is not None:
+        return term
+    from lattraj.fitting.identity import is_model_of
+    from lattraj.model import build_model, model_names
+
+    name, index = str(fit.tree.attrs.get("model", "")), fit.study.index
+    tiled = index.n_plots > 600 or (term.part == "change" and len(index.interval_plot) > 8000)
+    if name in ("default, tiled", "default, exact"):
+        tiled = name.endswith("tiled")
+    elif not tiled and name not in model_names():
+        tiled = is_model_of(fit, partial(build_model, plot_method="tiled"))
+    return replace(term, tiled=tiled)

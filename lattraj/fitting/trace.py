@@ -11,8 +11,8 @@ from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.fitting.groups import rectangular
 from lattraj.fitting.identity import is_model_of
 from lattraj.fitting.result import Fit
-from lattraj.model.record import Recorder
-from lattraj.model.structure import read_structure
+from lattraj.model.graph.record import Recorder
+from lattraj.model.graph.structure import read_structure
 
 
 def full_trace(fit: Fit, model: pm.Model) -> xr.DataTree:

@@ -1,4 +1,4 @@
-"""The counterpart of frontal.py for the tiled field of lattraj/model/tiles.py: M = U'(I + B K B')U.
+"""The counterpart of frontal.py for the tiled field of lattraj/model/spatial/tiles.py: M = U'(I + B K B')U.
 
 Tile t has the rows bounds[t]:bounds[t + 1], and U is the Cholesky factor of their covariance given the inducing values.
 Those have the covariance K, and B has columns only at a tile's own ones, ``where`` (tile, column). Each tile is

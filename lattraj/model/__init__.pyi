@@ -1,7 +1,7 @@
 from .components import observe, trajectory
-from .densities import log_density
 from .files import load_model, model_names, model_source
-from .nuts import noncentred
+from .graph.densities import log_density
+from .graph.nuts import noncentred
 from .priors import column_sizes, latent_scale, range_limit
 from .standard import Standard, build_model, formula_terms
 from .sticks import state_probabilities

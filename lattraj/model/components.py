@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from lattraj.hooks import ON_OBSERVE
-from lattraj.model import resampling  # noqa: F401  (registers its warning)
 from lattraj.model.distributions import StickBreaking
-from lattraj.model.marks import Mark
+from lattraj.model.graph import resampling  # noqa: F401  (registers its warning)
+from lattraj.model.graph.marks import Mark
 from lattraj.model.sticks import force
 from lattraj.study import Study
 

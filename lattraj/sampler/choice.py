@@ -5,7 +5,7 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
 from lattraj.errors import InputError, UnsupportedModelError
-from lattraj.model.nuts import noncentred
+from lattraj.model.graph.nuts import noncentred
 from lattraj.sampler.selection import warn_of_stepping_aside
 from lattraj.sampler.step import PolyaGammaGibbs
 

@@ -19,14 +19,13 @@ from lattraj.sampler.moves.move import Move
 from lattraj.sampler.moves.partly_centred import PartlyCentred
 from lattraj.sampler.moves.plot_level import PlotBlock, SpatialAlone
 from lattraj.sampler.moves.utilities import UtilityBlock
-from lattraj.sampler.state import State
+from lattraj.sampler.view.state import State
 
 SCHEDULES: dict[str, tuple[type[Move], ...]] = {
     "hamiltonian": (
         MixingWeights,
         Omega,
         JointCoefficients,
-        Zeta,
         PlotBlock,
         TruncatedZeta,
         Hamiltonian,

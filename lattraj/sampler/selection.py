@@ -8,11 +8,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from lattraj.errors import LattrajWarning, UnsupportedModelError
-from lattraj.model.marks import Mark
-from lattraj.sampler.division import divide
+from lattraj.model.graph.marks import Mark
 from lattraj.sampler.frames import sample_call
-from lattraj.sampler.state import State
-from lattraj.sampler.verification import verify
+from lattraj.sampler.view.division import divide
+from lattraj.sampler.view.state import State
+from lattraj.sampler.view.verification import verify
 
 _choice: dict[str, Any] = {}
 """The latest automatic choice. PyMC asks for each variable and then builds the step, which takes its state."""

@@ -5,9 +5,9 @@ from scipy.spatial import KDTree
 
 from lattraj.kernels.compiling import Floats
 from lattraj.model.terms.spatial import SpatialEffect
-from lattraj.sampler.hyper import Hyper
 from lattraj.sampler.moves.gibbs import TruncatedZeta
-from lattraj.sampler.state import State
+from lattraj.sampler.view.hyper import Hyper
+from lattraj.sampler.view.state import State
 from lattraj.study.geometry import cartesian
 
 _CORNERS = ((0.92, 0.3), (0.05, 0.9), (0.65, 0.7), (0.35, 0.05))

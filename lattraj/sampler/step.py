@@ -16,7 +16,7 @@ from rich.table import Column
 from threadpoolctl import ThreadpoolController
 
 from lattraj.errors import InputError, UnsupportedModelError
-from lattraj.model.graphs import Point
+from lattraj.model.graph.queries import Point
 from lattraj.model.terms.spatial import SpatialEffect
 from lattraj.sampler.moves.move import ACCEPTED, PROPOSED, SECONDS, Move
 from lattraj.sampler.moves.utilities import UtilityBlock

@@ -11,7 +11,7 @@ import lattraj as lt
 from lattraj.derived.conditioning.drawing import stratified, unit_field
 from lattraj.derived.conditioning.filtering import PARTICLES, filter_levels
 from lattraj.errors import InputError, LattrajWarning
-from lattraj.model.kernels import KERNELS, correlation
+from lattraj.model.spatial.correlation import KERNELS, correlation
 from lattraj.model.terms import Term
 from tests.forecast.world import STATES, fit_of, make_study
 

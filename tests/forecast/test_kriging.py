@@ -10,13 +10,13 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from lattraj.derived.forecasting.integrals import expected_probabilities, mean_probabilities
-from lattraj.model.continuation import kriging, plot_correlation
 from lattraj.model.continuation.interface import Normal
-from lattraj.model.continuation.kriging import Kriging
-from lattraj.model.continuation.plot_correlation import Geometry, PlotCorrelation
-from lattraj.model.continuation.tiled_kriging import TiledKriging
-from lattraj.model.kernels import KERNELS, NUGGET, correlation
-from lattraj.model.tiles import tile_plots
+from lattraj.model.spatial import kriging, plot_correlation
+from lattraj.model.spatial.correlation import KERNELS, NUGGET, correlation
+from lattraj.model.spatial.kriging import Kriging
+from lattraj.model.spatial.plot_correlation import Geometry, PlotCorrelation
+from lattraj.model.spatial.tiled_kriging import TiledKriging
+from lattraj.model.spatial.tiles import tile_plots
 from lattraj.study.geometry import distances
 from tests.forecast.world import quadrature
 

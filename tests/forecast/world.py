@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from lattraj.errors import LattrajWarning
 from lattraj.fitting import Fit
-from lattraj.model.kernels import NUGGET, correlation
+from lattraj.model.spatial.correlation import NUGGET, correlation
 from lattraj.model.terms import Term
 from lattraj.study import Study
 

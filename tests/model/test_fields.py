@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 import lattraj as lt
-from lattraj.model.fields import ExactField, TiledField
-from lattraj.model.graphs import interpret
-from lattraj.model.kernels import NUGGET, correlation
+from lattraj.model.graph.queries import interpret
+from lattraj.model.spatial.correlation import NUGGET, correlation
+from lattraj.model.spatial.fields import ExactField, TiledField
+from lattraj.model.spatial.tiles import TiledNormal, tile_plots
 from lattraj.model.terms import spatial
-from lattraj.model.tiles import TiledNormal, tile_plots
 from lattraj.model.years import spans
 from tests.toy import toy_study
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import lattraj as lt
-from lattraj.model.record import Recorder
-from lattraj.sampler.division import divide
+from lattraj.model.graph.record import Recorder
+from lattraj.sampler.view.division import divide
 from tests.toy import HEXAGONS, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::lattraj.errors.LattrajWarning")

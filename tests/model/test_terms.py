@@ -6,12 +6,12 @@ import pytest
 from scipy import linalg, stats
 
 import lattraj as lt
-from lattraj.model import densities
-from lattraj.model.graphs import evaluator
-from lattraj.model.record import Recorder
+from lattraj.model.graph import densities
+from lattraj.model.graph.queries import evaluator
+from lattraj.model.graph.record import Recorder
 from lattraj.model.terms import spatial
 from lattraj.model.years import shared_years
-from lattraj.sampler.division import divide
+from lattraj.sampler.view.division import divide
 from lattraj.study import Study
 from tests.model.test_declaration import laplacian, random_point
 from tests.sampler.cases import grouped, ragged, reverting

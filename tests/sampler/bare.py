@@ -2,8 +2,8 @@
 
 from types import SimpleNamespace
 
-from lattraj.sampler.hyper import Hyper
 from lattraj.sampler.moves.move import Move
+from lattraj.sampler.view.hyper import Hyper
 
 
 class BareHyper(Hyper):

@@ -15,13 +15,13 @@ from scipy.special import log_expit
 
 import lattraj as lt
 from lattraj.model.terms import spatial
-from lattraj.sampler import coefficients
-from lattraj.sampler.coordinates import Coordinates
-from lattraj.sampler.likelihoods import Logistic, WithoutZeta
 from lattraj.sampler.moves import hamiltonian, plot_level
+from lattraj.sampler.moves.coordinates import Coordinates
+from lattraj.sampler.moves.likelihoods import Logistic, WithoutZeta
 from lattraj.sampler.moves.move import ACCEPTED, PROPOSED
 from lattraj.sampler.moves.utilities import UtilityBlock
 from lattraj.sampler.schedules import SCHEDULES
+from lattraj.sampler.view import coefficients
 from tests.sampler.cases import CASES, paper_like, two_visits
 
 LIMIT = 4.7

@@ -7,11 +7,11 @@ from polyagamma import polyagamma_cdf
 from scipy import sparse, special, stats
 
 from lattraj.kernels import frontal
-from lattraj.sampler.design import DistinctRows
 from lattraj.sampler.kernels.forces import leapfrog
 from lattraj.sampler.kernels.special import exp, hazard, log
-from lattraj.sampler.observations import log_expit_sum, truncated_normal
-from lattraj.sampler.polya_gamma import draw_polya_gamma
+from lattraj.sampler.moves.polya_gamma import draw_polya_gamma
+from lattraj.sampler.view.design import DistinctRows
+from lattraj.sampler.view.observations import log_expit_sum, truncated_normal
 
 ALPHA = 1e-4
 

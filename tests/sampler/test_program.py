@@ -6,7 +6,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from lattraj.sampler.program import Program
+from lattraj.sampler.view.program import Program
 
 PRIORS = {
     "log-normal": lambda: pm.LogNormal("x", pm.HalfNormal("a", 2), 1.25, shape=3),

@@ -10,7 +10,7 @@ from pymc.sampling.mcmc import assign_step_methods
 from scipy import stats
 
 import lattraj as lt
-from lattraj.model.record import Recorder
+from lattraj.model.graph.record import Recorder
 from lattraj.study import Study
 from tests.sampler.agreement import assert_agrees_with_nuts, sample
 from tests.sampler.test_edits import edited

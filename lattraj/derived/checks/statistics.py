@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from lattraj.model.continuation.plot_correlation import Geometry
+from lattraj.model.spatial.plot_correlation import Geometry
 from lattraj.study import Study
 from lattraj.study.index import Ints
 

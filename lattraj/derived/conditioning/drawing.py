@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from lattraj.kernels.compiling import inline, kernel
-from lattraj.model.continuation.plot_correlation import Floats
+from lattraj.model.spatial.plot_correlation import Floats
 from lattraj.sampler.kernels.special import inverse_tail
 
 Array = NDArray[Any]

@@ -9,10 +9,11 @@ import numpy as np
 
 from lattraj.errors import UnsupportedModelError
 from lattraj.fitting import Fit
+from lattraj.fitting.migrations import migrate_term
 from lattraj.model.continuation.interface import Array, Continuation
-from lattraj.model.continuation.plot_correlation import Geometry
 from lattraj.model.continuation.targets import Forcing, Targets
 from lattraj.model.continuation.timeline import cell_of, visit_before
+from lattraj.model.spatial.plot_correlation import Geometry
 from lattraj.model.terms import Term
 from lattraj.model.terms.kinds import CONTINUATIONS
 from lattraj.study.formulas.history import History
@@ -43,7 +44,7 @@ class Effects:
             arrays = {end: latent[name].transpose("sample", ...) for end, name in names.items() if name in latent}
             return CONTINUATIONS[term.kind](term, fit.study, {end: a.to_numpy()[kept] for end, a in arrays.items()})
 
-        self.terms = [continued(_with_tiling(fit, term)) for term in fit.terms if is_portable(term)]
+        self.terms = [continued(migrate_term(fit, term)) for term in fit.terms if is_portable(term)]
         self.designs = [t.design for t in self.terms if t.design and (new_places or t.term.part != "start")]
         """Those whose rows a forecast needs."""
         self.has_memory = bool(fit.study.impossible) or any(design.uses_memory for design in self.designs)
@@ -127,19 +128,3 @@ def _obstacle(term: Term, new_places: bool) -> str | None:
     if term.damped and new_places:
         return "its damping is known only for the fitted plots. Predict at those, or fit a model without damping."
     return None
-
-
-def _with_tiling(fit: Fit, term: Term) -> Term:
-    """A fit of format 1 does not record whether a field was tiled, but its model's name or fingerprint may tell."""
-    if term.kernel is None or term.tiled is not None:
-        return term
-    from lattraj.fitting.identity import is_model_of
-    from lattraj.model import build_model, model_names
-
-    name, index = str(fit.tree.attrs.get("model", "")), fit.study.index
-    tiled = index.n_plots > 600 or (term.part == "change" and len(index.interval_plot) > 8000)
-    if name in ("default, tiled", "default, exact"):
-        tiled = name.endswith("tiled")
-    elif not tiled and name not in model_names():
-        tiled = is_model_of(fit, partial(build_model, plot_method="tiled"))
-    return replace(term, tiled=tiled)

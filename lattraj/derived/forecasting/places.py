@@ -20,9 +20,9 @@ from lattraj.derived.forecasting.yearly_tables import (
     years_spanning,
 )
 from lattraj.errors import InputError
-from lattraj.model.continuation.plot_correlation import Places, split_plots
 from lattraj.model.continuation.targets import Forcing, Targets
 from lattraj.model.continuation.timeline import first_years, last_years
+from lattraj.model.spatial.plot_correlation import Places, split_plots
 from lattraj.study import limits
 from lattraj.study.formulas.history import History
 from lattraj.study.index import Ints

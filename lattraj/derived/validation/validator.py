@@ -140,7 +140,7 @@ def _check_model(model: Any, training: Study) -> None:
     import pymc as pm
 
     from lattraj.fitting.identity import resolve_model
-    from lattraj.model.structure import read_structure
+    from lattraj.model.graph.structure import read_structure
 
     if isinstance(model, pm.Model):
         raise InputError("A pm.Model holds the held-out visits too. Pass the function or file that builds it.")

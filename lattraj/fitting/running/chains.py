@@ -15,8 +15,8 @@ from pymc.exceptions import SamplingError
 from pymc.step_methods.compound import flatten_steps
 
 from lattraj.errors import InputError
-from lattraj.model.densities import log_densities
-from lattraj.model.graphs import Point
+from lattraj.model.graph.densities import log_densities
+from lattraj.model.graph.queries import Point
 from lattraj.sampler import PolyaGammaGibbs
 
 type Arrays = dict[str, NDArray[Any]]

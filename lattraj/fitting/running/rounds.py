@@ -10,7 +10,7 @@ from lattraj.fitting.running.checkpoint import Output
 from lattraj.fitting.running.length import expected_draws, kept_draws, next_draws, next_thinning
 from lattraj.fitting.running.progress import Display, duration
 from lattraj.fitting.running.run import Run
-from lattraj.model.record import Recorder
+from lattraj.model.graph.record import Recorder
 
 STRETCH_SECONDS = 1.0
 """How long a worker keeps a chain. It bounds the work that a killed worker wastes, and how long a core stands idle."""

@@ -12,7 +12,7 @@ from lattraj.fitting.migrations import FORMAT, migrate_state
 from lattraj.fitting.running.chains import Arrays, Chain, stacked
 from lattraj.fitting.running.moves import move_records
 from lattraj.fitting.running.packing import pack, unpack
-from lattraj.model.record import Recorder
+from lattraj.model.graph.record import Recorder
 
 
 @dataclass(frozen=True)

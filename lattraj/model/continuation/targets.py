@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from lattraj.model.continuation.plot_correlation import Places
+from lattraj.model.spatial.plot_correlation import Places
 from lattraj.study import Design
 from lattraj.study.formulas.history import History
 from lattraj.study.formulas.rows import VisitRows

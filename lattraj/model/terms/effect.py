@@ -12,8 +12,8 @@ from pytensor.tensor import TensorVariable
 from lattraj.errors import InputError
 from lattraj.kernels import levels
 from lattraj.kernels.compiling import Floats, Reals
-from lattraj.model.graphs import Point
-from lattraj.model.marks import Mark
+from lattraj.model.graph.marks import Mark
+from lattraj.model.graph.queries import Point
 from lattraj.model.terms import Term
 from lattraj.model.years import decay, effective_years
 from lattraj.study import Study

@@ -15,8 +15,18 @@ from lattraj.errors import InputError
 from lattraj.model.continuation.interface import Array, Continuation, Normal
 from lattraj.model.continuation.levels import accumulate
 from lattraj.model.continuation.targets import Batch, Targets
-from lattraj.model.graphs import Point, evaluator, factors, indexed, label, parents, product_factors, transposed, unwrap
-from lattraj.model.marks import Mark, mark_of
+from lattraj.model.graph.marks import Mark, mark_of
+from lattraj.model.graph.queries import (
+    Point,
+    evaluator,
+    factors,
+    indexed,
+    label,
+    parents,
+    product_factors,
+    transposed,
+    unwrap,
+)
 from lattraj.model.terms import Part, Term
 from lattraj.model.terms.effect import Addend
 from lattraj.study import Design, Study

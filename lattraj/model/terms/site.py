@@ -13,7 +13,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from lattraj.model.continuation.interface import Array, Continuation, Normal
 from lattraj.model.continuation.targets import Batch, Targets
-from lattraj.model.graphs import Point, affinity, evaluator, parents
+from lattraj.model.graph.queries import Point, affinity, evaluator, parents
 from lattraj.model.terms import Part, Term
 from lattraj.model.terms.effect import Addend, Effect
 from lattraj.study import Study

@@ -15,16 +15,16 @@ from pytensor.tensor import TensorVariable
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.kernels.compiling import Floats, Reals, Singles
 from lattraj.model.continuation.interface import Array, Continuation, Normal
-from lattraj.model.continuation.kriging import Kriging
 from lattraj.model.continuation.levels import Levels
 from lattraj.model.continuation.targets import Batch, Targets
-from lattraj.model.continuation.tiled_kriging import TiledKriging
 from lattraj.model.continuation.timeline import visit_before
-from lattraj.model.fields import ExactField, Field, Recent, TiledField
-from lattraj.model.kernels import NUGGET, correlation
+from lattraj.model.spatial.correlation import NUGGET, correlation
+from lattraj.model.spatial.fields import ExactField, Field, Recent, TiledField
+from lattraj.model.spatial.kriging import Kriging
+from lattraj.model.spatial.tiled_kriging import TiledKriging
+from lattraj.model.spatial.tiles import TiledNormal, tile_plots
 from lattraj.model.terms import Part, Term
 from lattraj.model.terms.effect import Addend, Effect, Reserve, changes, checked_rate, marked, per_stick
-from lattraj.model.tiles import TiledNormal, tile_plots
 from lattraj.model.years import decay, shared_years, spans
 from lattraj.study import Study
 from lattraj.study.index import Ints

@@ -1,4 +1,4 @@
-"""The inner loops of a Hamiltonian trajectory, in single precision. lattraj/sampler/likelihoods.py has the densities.
+"""The inner loops of a Hamiltonian trajectory, in single precision. moves/likelihoods.py has the densities.
 
 ``eta`` and ``slope`` are flat views of arrays (stick, cell). The observations of a group, which is one stick at one
 site, lie at the positions ``cell[bounds[g]:bounds[g + 1]]``, and stick k has the groups ``sticks[k]:sticks[k + 1]``.

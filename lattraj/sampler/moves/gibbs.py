@@ -14,10 +14,10 @@ from lattraj.kernels.compiling import Floats
 from lattraj.model.terms.effect import Effect
 from lattraj.model.terms.spatial import SpatialEffect
 from lattraj.sampler.moves.move import FAILED, Move
-from lattraj.sampler.observations import Observations, truncated_normal
-from lattraj.sampler.polya_gamma import draw_polya_gamma
+from lattraj.sampler.moves.polya_gamma import draw_polya_gamma
 from lattraj.sampler.proposals.random_walk import Proposal
-from lattraj.sampler.state import State
+from lattraj.sampler.view.observations import Observations, truncated_normal
+from lattraj.sampler.view.state import State
 from lattraj.study.index import Ints
 
 _MOST_COLUMNS, _MOST_SCALES = 200, 16

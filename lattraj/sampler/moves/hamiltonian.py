@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from lattraj.kernels.compiling import Floats, Singles
-from lattraj.sampler.coordinates import Coordinates, Force
 from lattraj.sampler.kernels.forces import leapfrog
-from lattraj.sampler.likelihoods import LARGE_ZETA, Logistic, WithoutZeta
+from lattraj.sampler.moves.coordinates import Coordinates, Force
+from lattraj.sampler.moves.likelihoods import LARGE_ZETA, Logistic, WithoutZeta
 from lattraj.sampler.moves.move import Move
-from lattraj.sampler.state import State
+from lattraj.sampler.view.state import State
 
 _LONGEST, _MOST_STEPS = 5.0, 48
 """A trajectory's mean length in time, in which a free standard normal goes round in 2 pi; and at most, in steps."""

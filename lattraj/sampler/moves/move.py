@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.sampler.state import State
+from lattraj.sampler.view.state import State
 
 Auxiliary = Literal["omega", "weights"]
 """The variables that one move draws for others: the Pólya-Gamma omega, and a Student-t prior's mixing weights."""

@@ -11,12 +11,12 @@ import numpy as np
 
 from lattraj.kernels import frontal
 from lattraj.kernels.compiling import Floats
-from lattraj.model.fields import ExactField
+from lattraj.model.spatial.fields import ExactField
 from lattraj.model.terms.spatial import SpatialEffect
-from lattraj.sampler.likelihoods import LARGE_ZETA, Logistic, WithoutZeta
+from lattraj.sampler.moves.likelihoods import LARGE_ZETA, Logistic, WithoutZeta
 from lattraj.sampler.moves.move import Move
 from lattraj.sampler.proposals.random_walk import Proposal
-from lattraj.sampler.state import State
+from lattraj.sampler.view.state import State
 
 _TURNS = 2
 

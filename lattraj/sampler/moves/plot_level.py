@@ -17,15 +17,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lattraj.kernels.compiling import Floats
-from lattraj.model.fields import Factor, Rows, TiledField
+from lattraj.model.spatial.fields import Factor, Rows, TiledField
 from lattraj.model.terms.local import LocalEffect
 from lattraj.model.terms.spatial import SpatialEffect
 from lattraj.model.years import decay
-from lattraj.sampler.coefficients import Posterior
 from lattraj.sampler.moves.gibbs import linear_term
 from lattraj.sampler.moves.move import Move
 from lattraj.sampler.proposals.random_walk import Proposal
-from lattraj.sampler.state import State
+from lattraj.sampler.view.coefficients import Posterior
+from lattraj.sampler.view.state import State
 from lattraj.study.index import Index, Ints
 
 _OVERRELAXATION = -0.8

@@ -12,18 +12,18 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lattraj.kernels.compiling import Floats
-from lattraj.model.fields import Rows, TiledField
+from lattraj.model.spatial.fields import Rows, TiledField
 from lattraj.model.terms.spatial import SpatialEffect
-from lattraj.sampler.hyper import Gaussian
 from lattraj.sampler.kernels import utilities
 from lattraj.sampler.moves.move import FAILED, Move
 from lattraj.sampler.moves.plot_level import PlotBlock
-from lattraj.sampler.polya_gamma import draw_polya_gamma
+from lattraj.sampler.moves.polya_gamma import draw_polya_gamma
 from lattraj.sampler.proposals.mode_search import search
 from lattraj.sampler.proposals.newton import newton_step
 from lattraj.sampler.proposals.overrelaxation import Overrelaxation
 from lattraj.sampler.proposals.random_walk import Proposal
-from lattraj.sampler.state import State
+from lattraj.sampler.view.hyper import Gaussian
+from lattraj.sampler.view.state import State
 from lattraj.study.index import Ints
 
 _REDRAWS = 3

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from lattraj.errors import LattrajWarning
-from lattraj.model.marks import mark_of
+from lattraj.model.graph.marks import mark_of
 
 
 class _WarnOfRedrawnEffects(GraphRewriter):

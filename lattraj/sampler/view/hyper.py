@@ -13,9 +13,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from lattraj.kernels.compiling import Floats
-from lattraj.model.graphs import Point, parents
-from lattraj.sampler.division import Division
-from lattraj.sampler.program import Program
+from lattraj.model.graph.queries import Point, parents
+from lattraj.sampler.view.division import Division
+from lattraj.sampler.view.program import Program
 
 
 class Gaussian(Protocol):

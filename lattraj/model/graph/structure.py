@@ -8,8 +8,8 @@ from pytensor.graph.basic import Variable
 
 from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.model.distributions import StickBreakingRV
-from lattraj.model.graphs import Point, addends, evaluator, label, parents
-from lattraj.model.marks import mark_of
+from lattraj.model.graph.marks import mark_of
+from lattraj.model.graph.queries import Point, addends, evaluator, label, parents
 from lattraj.model.terms import Part, Term, linear, site
 from lattraj.model.terms.effect import Addend, unmarked
 from lattraj.study import Study

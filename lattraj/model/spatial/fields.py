@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 
 from lattraj.kernels import frontal, tiled
 from lattraj.kernels.compiling import Floats, Reals
-from lattraj.model.kernels import NUGGET, correlation
-from lattraj.model.tiles import Tiling
+from lattraj.model.spatial.correlation import NUGGET, correlation
+from lattraj.model.spatial.tiles import Tiling
 from lattraj.model.years import shared_years
 from lattraj.study.index import Ints
 
@@ -173,7 +173,7 @@ class ExactField(Field):
 
 
 class TiledField(Field):
-    """The approximation that lattraj/model/tiles.py defines."""
+    """The approximation that lattraj/model/spatial/tiles.py defines."""
 
     def __init__(self, plot: Ints, start: Ints, end: Ints, tiling: Tiling, kernel: str, n_sticks: int) -> None:
         self.tiling, self._where, (self.tile, self.member) = tiling, tiling.inducing(), tiling.places()

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_solve, cho_solve_banded, cholesky, cholesky_banded, solve_triangular
 from scipy.spatial import KDTree
 
-from lattraj.model.continuation.plot_correlation import Geometry, Places, PlotCorrelation, split_plots
-from lattraj.model.kernels import NUGGET
+from lattraj.model.spatial.correlation import NUGGET
+from lattraj.model.spatial.plot_correlation import Geometry, Places, PlotCorrelation, split_plots
 from lattraj.model.terms import Term
 from lattraj.model.years import decay, effective_years, shared_years, spans
 from lattraj.study import Study

@@ -19,7 +19,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from lattraj.model.kernels import NUGGET, correlation
+from lattraj.model.spatial.correlation import NUGGET, correlation
 from lattraj.model.years import effective_years, shared_years
 from lattraj.study import Study
 from lattraj.study.geometry import cartesian, distances

@@ -8,15 +8,15 @@ from scipy.stats import gamma
 
 from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.kernels.compiling import Floats
-from lattraj.model.graphs import Point, evaluator, parents
+from lattraj.model.graph.queries import Point, evaluator, parents
 from lattraj.model.sticks import signs
 from lattraj.model.terms.effect import Effect
 from lattraj.model.terms.site import SiteEffect
-from lattraj.sampler.coefficients import Coefficients
-from lattraj.sampler.design import Design, by_level, to_cells
-from lattraj.sampler.division import Division
-from lattraj.sampler.hyper import Hyper
-from lattraj.sampler.observations import Observations, log_expit_sum
+from lattraj.sampler.view.coefficients import Coefficients
+from lattraj.sampler.view.design import Design, by_level, to_cells
+from lattraj.sampler.view.division import Division
+from lattraj.sampler.view.hyper import Hyper
+from lattraj.sampler.view.observations import Observations, log_expit_sum
 from lattraj.study.index import Ints
 
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from lattraj.kernels.compiling import Floats, Singles
 from lattraj.sampler.kernels import forces
-from lattraj.sampler.likelihoods import Logistic, WithoutZeta
-from lattraj.sampler.state import State
+from lattraj.sampler.moves.likelihoods import Logistic, WithoutZeta
+from lattraj.sampler.view.state import State
 
 
 class Force(NamedTuple):

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, diags_array, hstack
 
 from lattraj.kernels.compiling import Floats, Singles
 from lattraj.kernels.lanes import WIDTH
-from lattraj.model.fields import Recent
+from lattraj.model.spatial.fields import Recent
 from lattraj.sampler.kernels import sparse
 from lattraj.study.index import Index, Ints
 

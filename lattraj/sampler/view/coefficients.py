@@ -12,9 +12,9 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpotrf
 
 from lattraj.kernels.compiling import Floats
-from lattraj.model.graphs import Point, affinity, transposed, unwrap
+from lattraj.model.graph.queries import Point, affinity, transposed, unwrap
 from lattraj.model.terms.effect import Addend
-from lattraj.sampler.hyper import Hyper
+from lattraj.sampler.view.hyper import Hyper
 from lattraj.study.index import Ints
 
 _MOST_JOINT = 600

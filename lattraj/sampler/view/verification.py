@@ -3,9 +3,9 @@
 import numpy as np
 
 from lattraj.errors import UnsupportedModelError
-from lattraj.model.densities import log_densities
+from lattraj.model.graph.densities import log_densities
 from lattraj.model.terms.spatial import SpatialEffect
-from lattraj.sampler.state import State
+from lattraj.sampler.view.state import State
 
 
 def verify(state: State) -> None:

@@ -9,8 +9,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV, StudentTRV
 
 from lattraj.errors import UnsupportedModelError
-from lattraj.model.graphs import affinity, evaluator, parents, transposed, unwrap
-from lattraj.model.structure import Structure, other_densities, read_structure
+from lattraj.model.graph.queries import affinity, evaluator, parents, transposed, unwrap
+from lattraj.model.graph.structure import Structure, other_densities, read_structure
 from lattraj.model.terms.effect import Addend
 
 _MOST_DENSE = 600

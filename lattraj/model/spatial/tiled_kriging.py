@@ -1,4 +1,4 @@
-"""Kriging under the tiled approximation of `lattraj.model.tiles`, for a field that was fitted with it.
+"""Kriging under the tiled approximation of `lattraj.model.spatial.tiles`, for a field that was fitted with it.
 
 The innovations are xi = B u + e, where the inducing values u have the covariance S, and e has a covariance D that is
 block-diagonal by tile. A wanted innovation b' u + e*, whose e* has the covariance c with its own tile's e, has
@@ -17,10 +17,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.model.continuation.kriging import Floats, Kriging, Patch, Singles
-from lattraj.model.continuation.plot_correlation import Places
+from lattraj.model.spatial.kriging import Floats, Kriging, Patch, Singles
+from lattraj.model.spatial.plot_correlation import Places
+from lattraj.model.spatial.tiles import Tiling, tile_plots
 from lattraj.model.terms import Term
-from lattraj.model.tiles import Tiling, tile_plots
 from lattraj.model.years import effective_years, shared_years, spans
 from lattraj.study import Study
 from lattraj.study.index import Ints

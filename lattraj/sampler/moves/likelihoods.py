@@ -11,8 +11,8 @@ from scipy.special import expit, exprel, log_expit, log_ndtr
 from lattraj.kernels.compiling import Floats, Singles
 from lattraj.sampler.kernels import forces
 from lattraj.sampler.moves.gibbs import redraw_zeta
-from lattraj.sampler.observations import Observations, log_expit_sum
-from lattraj.sampler.state import State
+from lattraj.sampler.view.observations import Observations, log_expit_sum
+from lattraj.sampler.view.state import State
 
 LARGE_ZETA = 4.0
 """From about this sigma_zeta on, it pays to take zeta out of the way."""

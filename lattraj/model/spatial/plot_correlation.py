@@ -10,7 +10,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from lattraj.model.kernels import NUGGET, correlation
+from lattraj.model.spatial.correlation import NUGGET, correlation
 from lattraj.study.geometry import cartesian
 from lattraj.study.index import Ints
 

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
-from lattraj.model.graphs import Point, evaluator, parents
+from lattraj.model.graph.queries import Point, evaluator, parents
+from lattraj.model.graph.structure import Structure, read_structure
 from lattraj.model.priors import latent_scale
-from lattraj.model.structure import Structure, read_structure
 from lattraj.model.terms import Term
 from lattraj.model.terms.effect import Addend
 from lattraj.study import Study
