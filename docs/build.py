@@ -33,7 +33,7 @@ def failed_examples() -> int:
             if ">>>" not in file.read_text(encoding="utf-8"):
                 continue
             name = ".".join(file.relative_to(root).with_suffix("").parts).removesuffix(".__init__")
-            for example in doctest.DocTestFinder().find(importlib.import_module(name), globs=given):
+            for example in doctest.DocTestFinder().find(importlib.import_module(name), extraglobs=given):
                 with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
                     runner.run(example)
     print(f"Examples: {runner.tries - runner.failures} passed, {runner.failures} failed")

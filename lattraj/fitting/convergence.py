@@ -33,8 +33,8 @@ class Convergence:
 
     Examples
     --------
-    >>> fit.convergence.message
-    'Not converged: with 2 chains of 20 draws, ...'
+    >>> print(fit.convergence.message)
+    Not converged: with 2 chains of 20 draws, ...
     """
 
     table: pd.DataFrame
