@@ -2,8 +2,8 @@
 
 The chance of each transition depends on the gap, the site's history, its neighbours, its position, the terms of the
 initial formula, and those of the drift formula summed over the gap. Each of these groups has a learnt scale, so one
-that the study does not need shrinks away. Surveys have good and bad years, and plots have spells of their own. First
-visits have no past, and so have their own coefficients.
+that the study does not need shrinks away. Surveys have good and bad years, long series have eras, and plots have spells
+of their own. First visits have no past, and so have their own coefficients.
 """
 
 from typing import Any
@@ -32,6 +32,9 @@ def shrunk_terms(study: lt.Study) -> dict[str, str]:
         terms |= {name: (f"sqrt({name})", size - 1) for name in ("neighbours", "surroundings")}
     # A design may have 200 columns. Past that, the previous states share their coefficients.
     later = {name: f"{'previous' if size * n <= 200 else 'I(1 - first)'}:{term}" for name, (term, n) in terms.items()}
+    # Lasting shifts, which forecasts keep. It takes several visits a knot to tell them from single good and bad years.
+    if (knots := min(int(np.median(study.index.site_visits)) // 8, 8)) > 1:
+        later["era"] = f"I(1 - first):bs(year, df={knots}, degree=1)"
     return {"first_covariates": f"first:initial({site})"} | later
 
 
