@@ -64,6 +64,13 @@ def test_traces_show_the_value_that_mixes_worst(good_fit):
     assert figure.axes[0].get_title() == "alpha[State 2, slope]"
 
 
+def test_the_trace_of_a_stuck_chain_is_drawn(good_fit):
+    tree = good_fit.tree.copy()
+    tree["posterior"] = good_fit.posterior.isel(chain=[0], draw=[0] * 10).assign_coords(draw=range(10))
+    figure = lt.plot_traces(lt.Fit(tree, good_fit.study, good_fit.terms), var_names=["phi"])
+    assert np.ptp(figure.axes[0].lines[0].get_ydata()) == 0
+
+
 def test_a_difference_of_scenarios_is_signed(good_fit):
     with pytest.warns(lt.LattrajWarning):
         warm, plain = (lt.project(good_fit, years=60, every=30, draws=20, change={"temp": t}) for t in (30, 0))

@@ -39,7 +39,8 @@ def plot_traces(fit: Fit, *, var_names: Sequence[str] | None = None) -> Figure:
     >>> figure = lt.plot_traces(fit, var_names=["sigma_xi", "phi"])
     """
     line = {"width": 0.5, "alpha": 0.7, "rasterized": True}
-    return _draw("plot_trace", _slowest(fit, var_names), _chains(fit), visuals={"trace": line, "xlabel": False})
+    tree = _slowest(fit, var_names, flat=True)
+    return _draw("plot_trace", tree, _chains(fit), visuals={"trace": line, "xlabel": False})
 
 
 def plot_ranks(fit: Fit, *, var_names: Sequence[str] | None = None) -> Figure:
@@ -133,8 +134,8 @@ def plot_prior_posterior(fit: Fit, *, var_names: Sequence[str] | None = None) ->
     return figure
 
 
-def _slowest(fit: Fit, names: Sequence[str] | None, *, prior: bool = False) -> xr.DataTree:
-    """A tree of scalar variables, named by their labels."""
+def _slowest(fit: Fit, names: Sequence[str] | None, *, prior: bool = False, flat: bool = False) -> xr.DataTree:
+    """A tree of scalar variables, named by their labels. ``flat`` says that the plot can show stuck chains."""
     groups = {name: fit.tree[name] for name in ["posterior", *["prior"] * prior] if name in fit.tree.children}
     if prior and "prior" not in groups:
         raise InputError("This fit holds no draws from its prior. pm.sample_prior_predictive gives them.")
@@ -150,8 +151,9 @@ def _slowest(fit: Fit, names: Sequence[str] | None, *, prior: bool = False) -> x
             f"{name}[{', '.join(str(axis[i]) for axis, i in zip(axes.values(), at, strict=True))}]" if at else name: at
             for at in np.ndindex(variable.shape[2:])
         }
-        # A constant has no ESS, and nothing to show.
-        if label := min(labels.keys() & ess.keys(), key=lambda label: (ess[label], label), default=None):
+        # A constant has no ESS, and nothing to show, unless nothing moved: then the chains are stuck.
+        moved = labels.keys() & ess.keys() if ess or not flat else labels.keys()
+        if label := min(moved, key=lambda label: (ess.get(label, 0), label), default=None):
             for group, data in groups.items():
                 values = data.to_dataset()[name].isel(dict(zip(axes, labels[label], strict=True)), drop=True)
                 series[group][label.replace("/", "∕")] = values.astype(float)
