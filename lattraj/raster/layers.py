@@ -60,8 +60,10 @@ def project(x: Floats, y: Floats, source: CRS, target: CRS) -> tuple[Floats, Flo
         transformer = Transformer.from_crs(source, target, always_xy=True)
     except ProjError as error:
         raise InputError(f"Cannot convert coordinates from {source.name!r} to {target.name!r}: {error}") from error
-    east, north = transformer.transform(x, y)
-    return np.atleast_1d(east), np.atleast_1d(north)
+    x, y = np.atleast_1d(x, y)
+    # pyproj tries an array of one value as a scalar, of which older versions of NumPy warn.
+    east, north = transformer.transform(x.item(), y.item()) if x.size == 1 else transformer.transform(x, y)
+    return np.reshape(east, x.shape), np.reshape(north, x.shape)
 
 
 def tiles(row: Ints, col: Ints) -> Iterator[tuple[Ints, slice, slice]]:
