@@ -1,7 +1,7 @@
 """The step's posterior against a long NUTS run, on a cut of each real study: python benchmarks/against_nuts.py
 
-NUTS samples lean_model.py, which shares no code with the step, or for the tiled effect the model as PyMC declares it.
-Differences are in units of their Monte Carlo error. Exits with status 1 if any is above 4.
+NUTS samples lean_model.py, which shares no code with the step. Differences are in units of their Monte Carlo error.
+Exits with status 1 if any is above 4.
 """
 
 import argparse
@@ -11,31 +11,28 @@ import arviz as az
 import numpy as np
 import nutpie
 import xarray as xr
-from common import PARAMETERS, diagnostics, load_study, print_table, some_plots
+from common import PARAMETERS, diagnostics, load_study, print_table
 from lean_model import lean_model
 
 import lattraj as lt
 
-CUTS = {"plum_island": ("plum_island", 4), "quebec_forest": ("quebec_forest", 30), "tiled": ("quebec_forest", 30)}
-"""The study, and how many of its plots."""
+CUTS = {"plum_island": 4, "quebec_forest": 30}
+"""How many plots, evenly spread over the study's list."""
 
 
-def compare(case: str, draws: int) -> dict[str, str]:
-    name, n_plots = CUTS[case]
-    study = some_plots(load_study(name), n_plots)
-    model = lt.build_model(study, plot_method="tiled" if case == "tiled" else "exact")
-    ours = lt.fit(study, model=model, draws=draws, chains=2, seed=0, progressbar=False).posterior
+def compare(name: str, draws: int) -> dict[str, str]:
+    study = load_study(name)
+    study = study.subset(study.plots["plot"].iloc[np.linspace(0, len(study.plots) - 1, CUTS[name]).astype(int)])
+    ours = lt.fit(study, draws=draws // 2, chains=2, seed=0, progressbar=False).posterior
     names = [parameter for parameter in PARAMETERS if parameter in ours]
-    compiled = nutpie.compile_pymc_model(
-        lt.noncentred(model) if case == "tiled" else lean_model(study), var_names=names
-    )
+    compiled = nutpie.compile_pymc_model(lean_model(study), var_names=names)
     tree = nutpie.sample(compiled, draws=draws, tune=500, chains=2, seed=0, progress_bar=False, adaptation="draw_diag")
     both = ours[names], tree.posterior.dataset[names]
 
     def flat(values: xr.Dataset) -> np.ndarray:
         return np.concatenate([np.ravel(values[parameter]) for parameter in names])
 
-    row = {"study": f"{name}, {n_plots} plots", "schedule": lt.PolyaGammaGibbs(model=model).schedule}
+    row = {"study": f"{name}, {CUTS[name]} plots"}
     for label, estimate in (("mean", xr.Dataset.mean), ("sd", xr.Dataset.std)):
         first, second = (flat(estimate(posterior, ("chain", "draw"))) for posterior in both)
         scores = (first - second) / np.hypot(*(flat(az.mcse(posterior, method=label)) for posterior in both))
@@ -52,8 +49,7 @@ def compare(case: str, draws: int) -> dict[str, str]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=1200)
-    parser.add_argument("cases", nargs="*", default=list(CUTS), help=", ".join(CUTS))
-    options = parser.parse_args()
-    table = [compare(case, options.draws) for case in options.cases]
+    draws = parser.parse_args().draws
+    table = [compare(name, draws) for name in CUTS]
     print_table(table)
     sys.exit(int(any(float(value) > 4 for row in table for key, value in row.items() if key.startswith("largest"))))

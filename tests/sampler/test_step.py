@@ -13,6 +13,7 @@ import lattraj as lt
 from lattraj.model.graph.record import Recorder
 from lattraj.study import Study
 from tests.sampler.agreement import assert_agrees_with_nuts, sample
+from tests.sampler.cases import CASES
 from tests.sampler.test_edits import edited
 from tests.toy import HEXAGONS, toy_study
 
@@ -37,6 +38,14 @@ def test_plain_sample_chooses_the_step_and_reports_its_stats(plain_run):
 @pytest.mark.slow
 def test_the_posterior_is_that_of_nuts(model, plain_run):
     assert_agrees_with_nuts(model, plain_run.posterior)
+
+
+@pytest.mark.slow
+def test_the_posterior_of_the_utilities_block_is_that_of_nuts():
+    model = CASES["tiled"]()
+    step = lt.PolyaGammaGibbs(model=model, rng=0)
+    assert step.schedule == "utilities"
+    assert_agrees_with_nuts(model, sample(model, 1000, tune=150, step=step).posterior)
 
 
 def test_other_models_are_left_alone(recwarn):
