@@ -25,11 +25,13 @@ SERIES: dict[str, dict[str, Any]] = {
         "maps": {year: f"landuse_{year}.tif" for year in (1985, 1991, 1999)},
         "labels": {1: "Forest", 2: "Built", 3: "Other"},
         "covariates": ("elevation", "slope"),
+        "ignore": (),
     },
     "amazon": {
         "maps": {year: f"MapBiomas_8_{year}.tif" for year in range(2013, 2023)},
         "labels": {code: state for state, codes in _AMAZON.items() for code in codes},
         "covariates": (),
+        "ignore": (0,),  # Not observed.
     },
 }
 
@@ -42,7 +44,8 @@ def rows(name: str, options: argparse.Namespace) -> Iterator[dict[str, object]]:
     for model in options.models:
         out = options.out / f"{name}_{model}"
         if not (out / "fit.nc").exists():
-            study = cut_study(past, covariates=covariates, labels=series["labels"], spacing=options.spacing)
+            classes = {key: series[key] for key in ("labels", "ignore")}
+            study = cut_study(past, covariates=covariates, spacing=options.spacing, **classes)
             sampling = {key: getattr(options, key) for key in ("chains", "tune", "draws", "cores")}
             study = study.with_formulas(initial=" + ".join(covariates) or "1")
             lt.fit(study, model=model, seed=0, progressbar=False, **sampling).save(out)
@@ -50,6 +53,7 @@ def rows(name: str, options: argparse.Namespace) -> Iterator[dict[str, object]]:
         command += ["--year", str(year), "--out", str(out / "map.tif"), "--cores", str(options.cores)]
         command += [f"--from={key}={file}" for key, file in past.items()]
         command += [f"--covariate={key}={file}" for key, file in covariates.items()]
+        command += [f"--ignore={code}" for code in series["ignore"]]
         began, used = time.perf_counter(), resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
         _, gigabytes = run_watched(command)
         seconds, used = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - used
