@@ -7,13 +7,22 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from common import REAL, load_study, print_table, run_watched
+from common import REAL, SIMULATED, load_study, print_table, run_watched
 
 import lattraj as lt
+from lattraj.study.exporting import write_folder
 
 
 def cpu_seconds() -> float:
     return os.times().children_user + os.times().children_system
+
+
+def write_simulated(name: str, folder: Path) -> Path:
+    if name in SIMULATED:
+        return lt.simulate(**SIMULATED[name]).write(folder, overwrite=True)
+    study = load_study(name)
+    tables = {table: getattr(study, table) for table in ("observations", "plots", "subplots")}
+    return write_folder(folder, tables, {"states": list(study.states)}, overwrite=True)
 
 
 def fit(case: str, out: Path, seed: int, checkout: Path | None = None) -> dict[str, str]:
@@ -22,8 +31,7 @@ def fit(case: str, out: Path, seed: int, checkout: Path | None = None) -> dict[s
     if name in REAL:
         arguments = [str(Path(os.environ["LATTRAJ_DATA"]) / name), *(f"--{k}={v}" for k, v in REAL[name].items())]
     else:
-        load_study(name).write(folder := out / "studies" / name, overwrite=True)
-        arguments = [str(folder)]
+        arguments = [str(write_simulated(name, out / "studies" / name))]
     results = out / "_".join(filter(None, [name, model, str(seed or ""), checkout and "other"]))
     command = [str(Path(sys.executable).with_name("lattraj")), "fit", *arguments, f"--out={results}", f"--seed={seed}"]
     command += ["--overwrite", *[f"--model={model}"] * bool(model)]
