@@ -1,6 +1,7 @@
 """The commands `fit`, `demo` and `model`."""
 
 import ast
+import atexit
 import gc
 import itertools
 import os
@@ -110,6 +111,7 @@ def model(name: str | None, out: Path | None, overwrite: bool) -> None:
 def _collect_seldom() -> None:
     """Imports, graphs and figures make millions of lasting objects, which the collector would search time and again."""
     gc.set_threshold(100_000, *gc.get_threshold()[1:])
+    atexit.register(gc.freeze)
 
 
 def _sample(study: "Study", out: Path, arguments: dict[str, Any]) -> "Fit":

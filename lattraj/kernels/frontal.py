@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.kernels.compiling import Floats, Reals, kernel, summing_kernel
+from lattraj.kernels.compiling import Floats, Reals, inline, kernel, summing_kernel
 from lattraj.kernels.lapack import eliminate
 from lattraj.study.index import Ints
 
@@ -167,56 +167,33 @@ def complete(
     return total
 
 
-@summing_kernel
+@kernel
 def multiply(
     pivots: Ints, bounds: Ints, members: Ints, low: Reals, high: Reals, share: float, x: Reals, transposed: bool
 ) -> tuple[Reals, Reals]:
     """U'x if ``transposed``, or else Ux and (high - low) x, for each row of x and U = low + share · (high - low).
 
-    ``members`` may renumber U's columns. Four rows of U go together, from a column that leaves whole vectors to do.
+    ``members`` may renumber the rows and columns. With an empty ``high``, U is ``low``.
     """
-    real, out, change = x.dtype.type, np.zeros(x.shape, x.dtype), np.zeros(x.shape, x.dtype)
-    local, at, keep, take = np.empty(x.shape, x.dtype), 0, real(1 - share), real(share)
+    out, change, at = np.zeros_like(x), np.zeros_like(x), 0
     for f in range(len(pivots) - 1):
-        rows, first, n = members[bounds[f] : bounds[f + 1]], pivots[f], pivots[f + 1] - pivots[f]
-        size = len(rows)
+        columns, n = members[bounds[f] : bounds[f + 1]], pivots[f + 1] - pivots[f]
+        source, target = (columns[:n], columns) if transposed else (columns, columns[:n])
+        local = np.empty((len(x), len(source)), x.dtype)
         for k in range(len(x)):
-            for b in range(size):
-                local[k, b] = 0 if transposed else x[k, np.uint64(rows[b])]
-        for a in range(0, n, 4):
-            columns = range(np.uint64(max(a - (a - size) % 16, 0)), np.uint64(size))
-            a1, a2, a3 = min(a + 1, n - 1), min(a + 2, n - 1), min(a + 3, n - 1)
-            i0, i1 = np.uint64(at + a * size), np.uint64(at + a1 * size)
-            i2, i3 = np.uint64(at + a2 * size), np.uint64(at + a3 * size)
-            for k in range(len(x)):
-                line = local[k]
-                if transposed:
-                    x0, x1 = x[k, first + a], x[k, first + a1] * real(a1 > a)
-                    x2, x3 = x[k, first + a2] * real(a2 > a1), x[k, first + a3] * real(a3 > a2)
-                    for b in columns:
-                        below = x0 * low[i0 + b] + x1 * low[i1 + b] + x2 * low[i2 + b] + x3 * low[i3 + b]
-                        above = x0 * high[i0 + b] + x1 * high[i1 + b] + x2 * high[i2 + b] + x3 * high[i3 + b]
-                        line[b] += keep * below + take * above
-                    continue
-                l0 = l1 = l2 = l3 = h0 = h1 = h2 = h3 = real(0)
-                for b in columns:
-                    y = line[b]
-                    l0, l1, l2, l3 = (
-                        l0 + y * low[i0 + b],
-                        l1 + y * low[i1 + b],
-                        l2 + y * low[i2 + b],
-                        l3 + y * low[i3 + b],
-                    )
-                    h0, h1, h2, h3 = (
-                        h0 + y * high[i0 + b],
-                        h1 + y * high[i1 + b],
-                        h2 + y * high[i2 + b],
-                        h3 + y * high[i3 + b],
-                    )
-                for row, below, above in ((a, l0, h0), (a1, l1, h1), (a2, l2, h2), (a3, l3, h3)):
-                    out[k, first + row], change[k, first + row] = keep * below + take * above, above - below
-        for k in range(len(x) if transposed else 0):
-            for b in range(size):
-                out[k, np.uint64(rows[b])] += local[k, b]
-        at += n * size
+            for b in range(len(source)):
+                local[k, b] = x[k, np.uint64(source[b])]
+        below = _product(local, low[at : at + n * len(columns)].reshape(n, -1), transposed)
+        above = _product(local, high[at : at + n * len(columns)].reshape(n, -1), transposed) if len(high) else below
+        for k in range(len(x)):
+            for b in range(len(target)):
+                out[k, np.uint64(target[b])] += below[k, b] + x.dtype.type(share) * (above[k, b] - below[k, b])
+            for b in range(0 if transposed else n):
+                change[k, np.uint64(target[b])] = above[k, b] - below[k, b]
+        at += n * len(columns)
     return out, change
+
+
+@inline
+def _product(rows: Reals, panel: Reals, transposed: bool) -> Reals:
+    return rows @ panel if transposed else rows @ panel.T

@@ -1,10 +1,12 @@
-"""A Numba type for eight doubles that are worked on together, so that scalar-looking code runs on vector registers.
+"""A Numba type for several numbers that are worked on together, so that scalar-looking code runs on vector registers.
 
 LLVM vectorises long loops by itself, but not a recurrence that is repeated for many small independent problems.
-Arrays of lanes are float64 arrays (row, WIDTH), read and written a row at a time.
+`load` and `store` take whole rows of a float64 array (row, WIDTH). `read` and `write` take up to STRIP neighbours from
+anywhere in an array of either precision, or one plain number if the count is None.
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -12,79 +14,165 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+WIDTH, STRIP = 8, 16
+_INDEX = ir.IntType(32)
 
 
-class LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
+class Lanes(types.Type):
+    def __init__(self, dtype: types.Float, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
 
 
-_LANES = LanesType()
-register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+def _vector(kind: Lanes) -> ir.VectorType:
+    return ir.VectorType(ir.DoubleType() if kind.dtype == types.float64 else ir.FloatType(), kind.count)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+register_model(Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _vector(kind)))
+_ROW = Lanes(types.float64, WIDTH)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any, **options: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments, **options)
+
+
+def _suffix(kind: Lanes) -> str:
+    return f"v{kind.count}f{kind.dtype.bitwidth}"
+
+
+def _repeated(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, count), None), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, count), None))
+
+
+def _cast(context: Any, builder: Any, value: Any, source: Any, target: Any) -> Any:
+    if isinstance(target, Lanes) and source != target:
+        return _repeated(builder, context.cast(builder, value, source, target.dtype), target.count)
+    return context.cast(builder, value, source, target)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any, step: int = 1) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+    place = builder.gep(data, [builder.mul(arguments[1], arguments[1].type(step))])
+    return builder.bitcast(place, context.get_value_type(kind).as_pointer())
 
 
-def _widen(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
-        return value
-    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+def _strip(array: Any, count: Any) -> Any:
+    return array.dtype if count == types.none else Lanes(array.dtype, STRIP)
+
+
+def _mask(builder: Any, count: Any) -> Any:
+    positions = ir.Constant(ir.VectorType(_INDEX, STRIP), list(range(STRIP)))
+    return builder.icmp_signed("<", positions, _repeated(builder, builder.trunc(count, _INDEX), STRIP))
 
 
 @intrinsic
 def load(typing: Any, array: Any, row: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
+        return builder.load(_address(context, builder, signature, arguments, _ROW, WIDTH), align=8)
 
-    return _LANES(array, types.intp), emit
+    return _ROW(array, types.intp), emit
 
 
 @intrinsic
 def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        builder.store(arguments[2], _address(context, builder, signature, arguments, _ROW, WIDTH), align=8)
 
-    return types.void(array, types.intp, _LANES), emit
+    return types.void(array, types.intp, _ROW), emit
+
+
+@intrinsic
+def read(typing: Any, array: Any, at: Any, count: Any) -> Any:
+    """So many values from a flat position of a C array, and zeros after them."""
+    kind = _strip(array, count)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = _address(context, builder, signature, arguments, kind)
+        if kind == array.dtype:
+            return builder.load(place)
+        name, zeros = f"llvm.masked.load.{_suffix(kind)}.p0", ir.Constant(_vector(kind), None)
+        return _call(builder, name, zeros.type, place, _INDEX(4), _mask(builder, arguments[2]), zeros)
+
+    return kind(array, types.intp, count), emit
+
+
+@intrinsic
+def write(typing: Any, array: Any, at: Any, count: Any, value: Any) -> Any:
+    """The reverse of `read`. One number is repeated."""
+    kind = _strip(array, count)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        place = _address(context, builder, signature, arguments, kind)
+        values = _cast(context, builder, arguments[3], value, kind)
+        if kind == array.dtype:
+            builder.store(values, place)
+        else:
+            name = f"llvm.masked.store.{_suffix(kind)}.p0"
+            _call(builder, name, ir.VoidType(), values, place, _INDEX(4), _mask(builder, arguments[2]))
+
+    return types.void(array, types.intp, count, value), emit
+
+
+@intrinsic
+def filled(typing: Any, array: Any, count: Any, number: Any) -> Any:
+    """A number in every lane of what `read` would give."""
+    kind = _strip(array, count)
+    return kind(array, count, number), lambda context, builder, _, given: _cast(
+        context, builder, given[2], number, kind
+    )
 
 
 @intrinsic
 def splat(typing: Any, number: Any) -> Any:
-    """The same number in every lane."""
-    return _LANES(types.float64), lambda context, builder, signature, arguments: _widen(builder, arguments[0])
+    """A number in every lane of a row."""
+    return _ROW(types.float64), lambda context, builder, _, given: _repeated(builder, given[0], WIDTH)
 
 
 @intrinsic
 def sqrt(typing: Any, value: Any) -> Any:
+    suffix = _suffix(value) if isinstance(value, Lanes) else f"f{value.bitwidth}"
+    return value(value), lambda context, builder, _, given: _call(builder, f"llvm.sqrt.{suffix}", given[0].type, *given)
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+    if not isinstance(value, Lanes):
+        return value(value), lambda context, builder, _, given: given[0]
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), arguments)
+        name, zero = f"llvm.vector.reduce.fadd.{_suffix(value)}", _vector(value).element(0)
+        return _call(builder, name, zero.type, zero, arguments[0], fastmath=("reassoc", "nsz"))
 
-    return _LANES(_LANES), emit
+    return value.dtype(value), emit
 
 
-def _define(instruction: str, *operators: Any) -> None:
+def _define(instruction: Callable[[Any, Any, Any], Any], *operators: Any) -> None:
+    """A plain number beside lanes takes their precision."""
+
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*(_widen(builder, x) for x in arguments), flags=["contract"])
+        kind = left if isinstance(left, Lanes) else right
 
-        return _LANES(left, right), emit
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pair = zip(arguments, (left, right), strict=True)
+            return instruction(builder, *(_cast(context, builder, value, own, kind) for value, own in pair))
+
+        return kind(left, right), emit
 
     def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  (Numba compares annotations.)
-        if _LANES in (left, right) and {left, right} <= {_LANES, types.float64}:
+        if isinstance(left, Lanes) or isinstance(right, Lanes):
             return lambda left, right: apply(left, right)
 
     for symbol in operators:
         overload(symbol)(choose)
 
 
-_define("fadd", operator.add, operator.iadd)
-_define("fsub", operator.sub, operator.isub)
-_define("fmul", operator.mul, operator.imul)
-_define("fdiv", operator.truediv)
+_define(lambda builder, x, y: builder.fadd(x, y, flags=["contract"]), operator.add, operator.iadd)
+_define(lambda builder, x, y: builder.fsub(x, y, flags=["contract"]), operator.sub, operator.isub)
+_define(lambda builder, x, y: builder.fmul(x, y, flags=["contract"]), operator.mul, operator.imul)
+_define(lambda builder, x, y: builder.fdiv(x, y), operator.truediv)
+_define(lambda builder, x, y: builder.select(builder.fcmp_ordered("<", x, y), x, y), min)
+_define(lambda builder, x, y: builder.uitofp(builder.fcmp_ordered("<=", x, y), x.type), operator.le)

@@ -12,6 +12,7 @@ from lattraj.sampler.moves.gibbs import (
     OneEffect,
     TermCoefficients,
     TruncatedZeta,
+    TwoSidedZeta,
     Zeta,
 )
 from lattraj.sampler.moves.hamiltonian import Hamiltonian
@@ -27,7 +28,7 @@ SCHEDULES: dict[str, tuple[type[Move], ...]] = {
         Omega,
         JointCoefficients,
         PlotBlock,
-        TruncatedZeta,
+        TwoSidedZeta,
         Hamiltonian,
         PartlyCentred,
         CentredScales,
@@ -45,6 +46,7 @@ SCHEDULES: dict[str, tuple[type[Move], ...]] = {
     ),
     "plain": (MixingWeights, Omega, TermCoefficients, Zeta, SpatialAlone, OneEffect, Centred),
 }
+_LEAST_SHARE, _EVEN_STEPS = 0.25, 80
 
 
 def choose_schedule(state: State) -> str:
@@ -57,3 +59,14 @@ def choose_schedule(state: State) -> str:
 
 def moves_of(schedule: str, state: State) -> list[Move]:
     return [move for kind in SCHEDULES[schedule] for move in kind.for_model(state)]
+
+
+def occasional_share(sweep: list[Move]) -> float:
+    """The chance that a sweep makes its occasional moves, which would otherwise cost more than a short trajectory.
+
+    It is one where they alone move something, such as the range of a tiled effect.
+    """
+    for move in sweep:
+        if isinstance(move, Hamiltonian) and move.coordinates.moves_all:
+            return min(max(move.steps / _EVEN_STEPS, _LEAST_SHARE), 1.0)
+    return 1.0

@@ -33,9 +33,8 @@ def disperse(state: State, rng: np.random.Generator, chain: int | None) -> None:
     if state.site:
         _move(hyper, state.scaling(), state.site.sd, *_SCALES, shares[1])
     for effect in (effect for effect in state.effects if not effect.value.any()):
-        effect.set_normals(
-            effect.normals(hyper.parameters, rng) + rng.standard_normal(effect.value.shape), hyper.parameters
-        )
+        z = effect.normals(hyper.parameters, rng)
+        effect.set_normals(z + rng.standard_normal(z.shape), hyper.parameters)
     coefficients = state.coefficients
     noise = rng.standard_normal(coefficients.value.size).reshape(coefficients.value.shape)
     large = np.arange(noise.shape[1]) >= coefficients.n_joint

@@ -20,7 +20,7 @@ from lattraj.model.graph.queries import Point
 from lattraj.model.terms.spatial import SpatialEffect
 from lattraj.sampler.moves.move import ACCEPTED, PROPOSED, SECONDS, Move
 from lattraj.sampler.moves.utilities import UtilityBlock
-from lattraj.sampler.schedules import choose_schedule, moves_of
+from lattraj.sampler.schedules import choose_schedule, moves_of, occasional_share
 from lattraj.sampler.selection import automatic_share, checked_state
 from lattraj.sampler.starts import disperse
 
@@ -175,14 +175,16 @@ class PolyaGammaGibbs(BlockedStep):
 
     def _run(self, sweeps: int, *, tuning: bool) -> np.ndarray:
         """Returns the tally of all moves in these sweeps."""
-        before = self.moves
-        for move in sweeps * self.sweep:
-            move.tuning, began = tuning, time.perf_counter()
-            move(self.rng)
-            move.tally[SECONDS] += time.perf_counter() - began
-        tally = np.sum([*self.moves.values()], axis=0) - np.sum([*before.values()], axis=0)
-        if tuning:
-            self.moves = before
+        before = np.array([move.tally for move in self.sweep])
+        for _ in range(sweeps):
+            whole = self.rng.random() < occasional_share(self.sweep)
+            for move in (move for move in self.sweep if whole or not move.occasional):
+                move.tuning, began = tuning, time.perf_counter()
+                move(self.rng)
+                move.tally[SECONDS] += time.perf_counter() - began
+        tally = sum(move.tally for move in self.sweep) - before.sum(axis=0)
+        for move, earlier in zip(self.sweep, before, strict=True) if tuning else ():
+            move.tally[:] = earlier
         return tally
 
     @staticmethod

@@ -9,6 +9,7 @@ import lattraj as lt
 from lattraj.model.graph.queries import interpret
 from lattraj.model.spatial.correlation import NUGGET, correlation
 from lattraj.model.spatial.fields import ExactField, TiledField
+from lattraj.model.spatial.roots import CholeskyRoot, KroneckerRoot
 from lattraj.model.spatial.tiles import TiledNormal, tile_plots
 from lattraj.model.terms import spatial
 from lattraj.model.years import spans
@@ -95,3 +96,19 @@ def test_size_chooses_the_method_and_says_so(study, monkeypatch):
     monkeypatch.setattr(spatial, "MOST_EXACT_SPANS", 20)
     with pytest.raises(lt.InputError, match="Use the method 'tiled'"):
         lt.build_model(study, plot_method="exact")
+
+
+@pytest.mark.parametrize("kind", [CholeskyRoot, KroneckerRoot])
+def test_a_root_has_the_fields_covariance_and_whitens_to_standard_normals(kind):
+    rng, index = np.random.default_rng(0), (study := toy_study(plots=7, visits=(4, 1, 3, 2))).index
+    rows = index.interval_plot, index.interval_start, index.interval_end
+    field = ExactField(*rows, study.distances(), "exponential", 1, rank=rng.random(7))
+    root, n = kind(field, 1), len(rows[0])
+    matrix = root.matrix(PHI, 0.0)
+    dense = root.multiply(matrix, 3 * matrix, 0.5, np.eye(root.size), True)[0] / 2
+    np.testing.assert_allclose(dense.T @ dense, [field.multiply(x, PHI) for x in np.eye(n)], atol=1e-9)
+    np.testing.assert_allclose(root.multiply(matrix, 3 * matrix, 0.25, np.eye(n), False), [1.5 * dense.T, 2 * dense.T])
+    units = rng.standard_normal((2000, root.size)) @ dense
+    z = np.array([root.whiten(0, unit, PHI, 0.0, rng) for unit in units])
+    np.testing.assert_allclose(z @ dense, units, atol=1e-8)
+    assert abs(z.T @ z / len(z) - np.eye(root.size)).max() < 5 * np.sqrt(2 / len(z))

@@ -34,7 +34,8 @@ PLAIN = ["elaborate", "reverting", "groups and visits"]
 @pytest.fixture(autouse=True)
 def small_things(monkeypatch):
     monkeypatch.setattr(hamiltonian, "_MOST_STEPS", 3)
-    monkeypatch.setattr(coefficients, "_MOST_JOINT", 30)
+    monkeypatch.setattr(hamiltonian, "_REFRESHMENT", 1.5)
+    monkeypatch.setattr(coefficients, "_MOST_JOINT", 15)
     monkeypatch.setattr(spatial, "tile_plots", partial(spatial.tile_plots, plots_in_a_tile=5))
     with np.errstate(all="ignore"):  # As in the step: a trajectory that overflows is rejected.
         yield
@@ -77,10 +78,12 @@ def tune_by_hand(step):
     for name, array in learnt.items():
         if name.endswith("root"):
             array[:] = (0.6 if "block" in name else 0.2) * np.eye(len(array))
-        elif name.endswith(("others", "information", "reference")) or "z of" in name:
+        elif name.endswith(("information", "reference")):
             array[:] = rng.uniform(0, 1 if name.endswith("reference") else 3, array.shape)
-        elif name.endswith("dense"):
-            array[:] = 100 * (np.eye(len(array)) + 0.3 / len(array) ** 0.5)
+        elif "forces on" in name:
+            array[0], array[1] = rng.uniform(1, 3, array[0].shape), rng.uniform(-0.5, 1, array[0].shape)
+        elif name.endswith(("hyperparameters", "coefficients")):
+            array[:] = 4 * (np.eye(array.shape[1]) + 0.3 / max(array.shape[1], 1) ** 0.5)
     if "utilities: overrelaxation" in learnt:
         learnt["utilities: overrelaxation"][:] = 1, 30.0, 1.0
         learnt["utilities: overrelaxation"][2] = 0.0  # The third axis falls back on the random walk.
@@ -136,10 +139,10 @@ def test_every_schedule_is_tested():
     assert {*EXPECTED.values(), "plain"} == set(SCHEDULES)
 
 
-@pytest.mark.parametrize("schedule", SCHEDULES)
-def test_no_move_needs_what_is_stale(schedule):
+@pytest.mark.parametrize(("schedule", "whole"), [*((name, True) for name in SCHEDULES), ("hamiltonian", False)])
+def test_no_move_needs_what_is_stale(schedule, whole):
     fresh = set()  # A draw's point holds no auxiliary variable.
-    for move in SCHEDULES[schedule]:
+    for move in (move for move in SCHEDULES[schedule] if whole or not move.occasional):
         assert move.needs <= fresh, move.__name__
         fresh = fresh - move.leaves_stale | move.draws
 
@@ -147,6 +150,8 @@ def test_no_move_needs_what_is_stale(schedule):
 @pytest.mark.parametrize(
     ("case", "form"),
     [
+        ("wide plots", WithoutZeta),
+        ("irregular years", Logistic),
         ("elaborate", Logistic),
         ("elaborate", WithoutZeta),
         ("reverting and tiled", WithoutZeta),
@@ -173,7 +178,10 @@ def test_forces_are_the_slopes_of_the_density(case, form, monkeypatch):
     ends = [
         coordinates.move_to(position, [a + side * b for a, b in zip(z, nudges, strict=True)])[1] for side in (1, -1)
     ]
-    assert np.subtract(*ends) / 2 == pytest.approx(sum(map(np.vdot, force.z, nudges)), rel=1e-3)
+    pulls = [
+        np.where(effect.unread, 0, pull) for effect, pull in zip(coordinates.likelihood.effects, force.z, strict=True)
+    ]
+    assert np.subtract(*ends) / 2 == pytest.approx(sum(map(np.vdot, pulls, nudges)), rel=1e-3)
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,8 @@ from polyagamma import polyagamma_cdf
 from scipy import sparse, special, stats
 
 from lattraj.kernels import frontal
-from lattraj.sampler.kernels.forces import leapfrog
+from lattraj.kernels.strips import cut
+from lattraj.sampler.kernels import leapfrog
 from lattraj.sampler.kernels.special import exp, hazard, log
 from lattraj.sampler.moves.polya_gamma import draw_polya_gamma
 from lattraj.sampler.view.design import DistinctRows
@@ -101,15 +102,35 @@ def test_sparse_products_match_dense_algebra(n_sticks):
     np.testing.assert_allclose(products[:, :3, 3], 2 * weight @ chosen, atol=1e-12)
 
 
-def test_leapfrog_steps_without_a_force_keep_the_energy_and_reverse():
-    z, velocity, speed = start = np.random.default_rng(0).random((3, 1000), dtype=np.float32)
+def one_plot(width, visits):
+    return cut(*np.array([[1]]), 0, *np.array([[0], [0], [width], [0], [visits], [visits]]))
+
+
+@pytest.mark.parametrize("width", [1, 19])
+def test_leapfrog_steps_without_a_force_keep_the_energy_and_reverse(width):
+    z, velocity = start = np.random.default_rng(0).random((2, 7 * width), dtype=np.float32)
     first, energy = start.copy(), z**2 + velocity**2
     for _ in range(2):
         for kick, drift in [(0.25, 0.5), *100 * [(0.5, 0.5)], (0.25, 0.0)]:
-            leapfrog(z, velocity, 0 * z, speed, kick, drift)
-        np.testing.assert_allclose(z**2 + velocity**2, energy, atol=1e-5)
+            leapfrog.leapfrog(one_plot(width, 7), 1 + 0 * z, 0 * z, z, velocity, 0 * z, kick, drift)
+        np.testing.assert_allclose(z**2 + velocity**2, energy, atol=3e-5)
         velocity *= -1
-    np.testing.assert_allclose(start, first, atol=1e-5)
+    np.testing.assert_allclose(start, first, atol=3e-5)
+
+
+@pytest.mark.parametrize("width", [1, 19])
+def test_the_mass_of_a_random_walk_is_its_curvature(width):
+    """Independent forces on the levels give the innovations the covariance sum(weights from the later one on)."""
+    rng, n, strips = np.random.default_rng(1), 6, one_plot(width, 6)
+    forces = np.triu(np.ones((n, n))) * 3 * rng.uniform(1, 2, n) * np.sqrt(n)
+    means = np.zeros((2, n * width), dtype=np.float32)
+    for count, force in enumerate(forces.T, 1):
+        leapfrog.learn(strips, np.repeat(force, width).astype(np.float32), 1 / count, *means)
+    weights, inverse = leapfrog.weights(strips, *means, 1.0), np.zeros((n, n * width), dtype=np.float32)
+    for z, force in zip(inverse, np.repeat(np.eye(n, dtype=np.float32), width, axis=1), strict=True):
+        leapfrog.leapfrog(strips, *weights, z, 0 * z, force, 0.5, 2.0)
+    expected = np.linalg.inv(np.eye(n) + forces @ forces.T / n)
+    np.testing.assert_allclose(2 * inverse, np.repeat(expected, width, axis=1), atol=1e-5)
 
 
 @pytest.mark.parametrize(("n_plots", "n_visits"), [(1, 2), (7, 3), (60, 4), (5, 40)])

@@ -36,13 +36,15 @@ class Recent(dict[Any, Any]):
 class Rows:
     """A field's innovations at plots over spans of years, in the order in which they are factored.
 
-    ``order`` is each row's position in the arrays that it was made from, and ``span`` its column of ``spans``, the
-    distinct starts and ends. A row's noise is correlated with that of the ``previous`` row of its plot, if not -1.
+    ``order`` is each row's place in the arrays that it was made from, and ``position`` the inverse. ``span`` is its
+    column of ``spans``, the distinct starts and ends. A row's noise is correlated with that of the ``previous`` row of
+    its plot, if not -1.
     """
 
     def __init__(self, order: Ints, fronts: frontal.Fronts, plot: Ints, start: Ints, end: Ints, previous: Ints) -> None:
         self.order, self.fronts, self.plot = order, fronts, plot[order]
-        self.previous = np.where(previous < 0, -1, np.argsort(order)[previous])[order]
+        self.position = np.argsort(order)
+        self.previous = np.where(previous < 0, -1, self.position[previous])[order]
         self.spans, self.span = np.unique([start[order], end[order]], axis=1, return_inverse=True)
         self.length = (end - start)[order]
         self.by_rate, self._members = Recent(2), order[fronts.members]
@@ -53,7 +55,7 @@ class Rows:
         return shared_years(start[:, None], end[:, None], start, end, float(rate))
 
     def multiply(self, low: Reals, high: Reals, share: float, x: Reals, transposed: bool) -> tuple[Reals, Reals]:
-        """`frontal.multiply`, with U's columns in the order in which the rows were given."""
+        """`frontal.multiply`, in the order in which the rows were given."""
         return frontal.multiply(self.fronts.pivots, self.fronts.bounds, self._members, low, high, share, x, transposed)
 
 
@@ -72,8 +74,10 @@ class Factor:
     """The upper Cholesky factor of K⁻¹ + B'B."""
 
     def multiply(self, x: Floats, *, transposed: bool) -> Floats:
-        """U'x or Ux, for x (row). See `Rows.multiply` for the order."""
-        return self.rows.multiply(self.panels, self.panels, 0.0, x[None], transposed)[0][0]
+        """U'x or Ux, for x (row). U's rows are in the order of factoring, and its columns as they were given."""
+        x = x[self.rows.position] if transposed else np.ascontiguousarray(x)
+        product = self.rows.multiply(self.panels, self.panels[:0], 0.0, x[None], transposed)[0][0]
+        return product if transposed else product[self.rows.order]
 
     def substitute(self, x: Floats) -> Floats:
         """U'⁻¹ x, for x (row)."""
@@ -153,19 +157,22 @@ class ExactField(Field):
         n_sticks: int,
         rank: Floats | None = None,
     ) -> None:
-        self._distances, self._rank = distances, np.zeros(len(distances)) if rank is None else rank
+        self._distances, self.rank = distances, np.zeros(len(distances)) if rank is None else rank
         super().__init__(plot, start, end, kernel, n_sticks)
 
     def rows(self, plot: Ints, start: Ints, end: Ints, previous: Ints) -> Rows:
-        order = np.lexsort((self._rank[plot], start, end))
+        order = np.lexsort((self.rank[plot], start, end))
         reach = np.searchsorted(end[order], start[order], "left" if (previous >= 0).any() else "right")
         return Rows(order, frontal.plan_fronts(reach), plot, start, end, previous)
 
-    def factor(self, rows: Rows, sd: float, phi: float, rate: float, noise: Floats, columns: Floats) -> Factor:
-        def nearness() -> Floats:
-            return correlation(self._kernel, self._distances, phi, _exp) + NUGGET * np.eye(len(self._distances))
+    def nearness(self, phi: float) -> Floats:
+        """The plots' correlation."""
+        return self._by_range(
+            phi, lambda: correlation(self._kernel, self._distances, phi, _exp) + NUGGET * np.eye(len(self._distances))
+        )
 
-        covariance = self._by_range(phi, nearness), rows.by_rate(rate, lambda: rows.shared_years(rate)), sd * sd
+    def factor(self, rows: Rows, sd: float, phi: float, rate: float, noise: Floats, columns: Floats) -> Factor:
+        covariance = self.nearness(phi), rows.by_rate(rate, lambda: rows.shared_years(rate)), sd * sd
         panels, log_det, products = frontal.factor(
             *rows.fronts, rows.plot, rows.span, rows.previous, *covariance, *noise, columns
         )

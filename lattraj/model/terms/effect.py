@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from lattraj.errors import InputError
 from lattraj.kernels import levels
 from lattraj.kernels.compiling import Floats, Reals
+from lattraj.kernels.strips import Strips, cut
 from lattraj.model.graph.marks import Mark
 from lattraj.model.graph.queries import Point
 from lattraj.model.terms import Term
@@ -121,6 +122,18 @@ class Effect:
         self.free = np.bincount(self._gap)
         """(gap): the dimension of a stick's innovations."""
         self.value = np.zeros((n_sticks, len(self._gap)))
+        self._all_strips = self._strips(np.full(study.index.n_plots, n_sticks))
+        self._single_strips = self.z_strips = self._all_strips
+        """The part of z that single precision goes through. See `set_at_risk`."""
+        self.unread = np.zeros(self.value.shape, dtype=bool)
+        """The rest of z."""
+
+    def set_at_risk(self, sticks: Ints) -> None:
+        """Say how many sticks the observations of each plot read. Sites are linked only within a plot, so single
+        precision leaves the other sticks of an effect of sites unset."""
+        if not self.per_plot:
+            self._single_strips = self.z_strips = self._strips(sticks)
+            self.unread = np.arange(self.n_sticks)[:, None] >= sticks[self._row_plot]
 
     def scales(self, addend: Addend, sd: Variable, root_years: Any) -> tuple[Any, Any]:
         """An innovation's scale, and its ratio to the PyMC variable, both (gap, stick)."""
@@ -162,7 +175,7 @@ class Effect:
         """Set the value."""
         out, decays = np.zeros((self.n_sticks, len(self._target_row))), self._decays(parameters)
         unit = np.ascontiguousarray(innovations)
-        levels.accumulate(self._table, self._widest, unit, np.ones_like(decays), decays, out, np.zeros((0, 0)))
+        levels.accumulate(self._all_strips, self._visit_gap, unit, self._ones, decays, out, np.zeros((0, 0)))
         self.value = out.take(self._row_target, axis=1)
 
     def levels(self, value: Floats | None = None) -> Floats:
@@ -188,25 +201,27 @@ class Effect:
     def forward(self, z: Reals, parameters: Floats, out: Reals) -> None:
         """Add the levels that z would give to ``out``, which is shaped as `levels`."""
         before = np.empty(z.shape if self.reverts else (0, 0), z.dtype)
-        unit, scale = self.colour(z, parameters), parameters[self._scale].reshape(-1, self.n_sticks)
-        self._latest = (self._table, self._widest, unit, scale, self._decays(parameters)), before
+        strips, unit = self._single_strips if z.dtype == np.float32 else self._all_strips, self.colour(z, parameters)
+        self._latest = (strips, self._visit_gap, unit, parameters[self._scale], self._decays(parameters)), before
         levels.accumulate(*self._latest[0], out, before)
 
     def backward(self, slope: Reals, z: Reals, parameters: Floats, by_parameter: Floats) -> Reals:
         """The adjoint of the latest `forward`, as `pull` is of `colour`."""
-        by_unit, by_scale, by_decay = levels.pull_back(*self._latest[0], slope, self._latest[1])
-        by_parameter[self._scale] += by_scale.ravel()
-        if self.reverts:
-            by_parameter[self._decay] += by_decay.ravel()
-        return self.pull(by_unit, z, parameters, by_parameter)
+        slopes = by_parameter[self._scale], by_parameter[self._decay or self._scale]
+        return self.pull(
+            levels.pull_back(*self._latest[0], slope, self._latest[1], *slopes), z, parameters, by_parameter
+        )
 
     def _also(self, reserve: Reserve, expression: Any, *shape: int, positive: bool = False) -> slice:
         place = reserve(expression, *shape, positive=positive)
         self.slot = slice(self.slot.start, place.stop)
         return place
 
+    def _strips(self, sticks: Ints) -> Strips:
+        return cut(sticks, len(self._target_row), *self._by_plot)
+
     def _decays(self, parameters: Floats) -> Floats:
-        return parameters[self._decay].reshape(-1, self.n_sticks) if self.reverts else self._ones
+        return parameters[self._decay] if self.reverts else self._ones
 
     def _by_row(self, by_gap: Floats) -> Floats:
         by_stick = by_gap.reshape(-1, self.n_sticks).T
@@ -228,15 +243,19 @@ class Effect:
         source = (np.cumsum(block_width[order]) - block_width[order])[np.argsort(order)]
         self._gaps, gap = np.unique(years, return_inverse=True)
         continues = (index.visit_rank[visits] > 1) & (not self.at_start)
-        self._table = np.column_stack([source[block], target, width, gap[block], continues])
-        self._widest, self._ones = int(width.max()), np.ones((len(self._gaps), self.n_sticks))
+        self._visit_gap, self._ones = gap[block], np.ones(len(self._gaps) * self.n_sticks)
+        count = np.bincount(index.visit_plot[visits], minlength=index.n_plots)
+        first = np.minimum(np.cumsum(count) - count, len(visits) - 1)
+        own = np.ones_like(count) if self.at_start else count
+        self._by_plot = source[block][first], target[first], width[first], first, count, own
 
         entry = np.repeat(np.arange(len(visits)), width)
         within = np.arange(len(entry)) - (np.cumsum(width) - width)[entry]
         rows, targets = source[block][entry] + within, target[entry] + within
         self._target_row = np.full(len(index.visit_plot if self.per_plot else index.cell_visit), -1)
-        self._row_target, self._gap, self._previous = np.zeros((3, block_width.sum()), dtype=np.int64)
+        self._row_target, self._gap, self._previous, self._row_plot = np.zeros((4, block_width.sum()), dtype=np.int64)
         self._target_row[targets], self._row_target[rows], self._gap[rows] = rows, targets, gap[block][entry]
+        self._row_plot[rows] = index.visit_plot[visits][entry]
         self._previous[rows] = np.where(continues[entry], source[block[entry - 1]] + within, -1)
 
 

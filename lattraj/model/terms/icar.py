@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from lattraj.kernels.compiling import Floats, Reals
+from lattraj.kernels.compiling import Floats, Reals, kernel
 from lattraj.model.continuation.interface import Array, Continuation, Normal
 from lattraj.model.continuation.levels import Levels
 from lattraj.model.continuation.subplot_noise import SubplotNoise, layouts
@@ -19,6 +19,9 @@ from lattraj.model.terms import Part, Term
 from lattraj.model.terms.effect import Addend, Effect, Reserve, changes, checked_rate, marked, per_stick, root_years
 from lattraj.study import Study
 from lattraj.study.index import Index, Ints
+
+_PLOTS = 256
+"""In one product. BLAS has a faster path for small ones."""
 
 
 def subplot_effect(name: str, study: Study, sigma: Any, *, part: Part = "change", rate: Any = None) -> TensorVariable:
@@ -85,7 +88,7 @@ class SubplotEffect(Effect):
     """z holds the field in the eigenbasis of R - W.
 
     The rows are sorted by layout and by how many sticks their plot has at risk. Each such class is one matrix
-    product, and in single precision the sticks that no observation reads are left at zero.
+    product for each of those sticks.
     """
 
     def __init__(self, addend: Addend, study: Study, reserve: Reserve) -> None:
@@ -103,19 +106,18 @@ class SubplotEffect(Effect):
         self._arranged = np.argsort(np.concatenate([self._free, self._last]))
         self.free = np.bincount(self._gap[self._free], minlength=len(self.free))
         classes, counts = np.unique(row_class, return_counts=True)
-        self._classes = [
-            (slice(stop - count, stop), each // n_states, each % n_states)
-            for each, count, stop in zip(classes.tolist(), counts.tolist(), np.cumsum(counts).tolist(), strict=True)
-        ]
-        self._maps: dict[tuple[str, int, int], Reals] = {}
-        for n, (values, vectors) in enumerate(spectra):
-            root = vectors * np.sqrt(values)
-            for name, matrix in {
-                "colour": root.T,
-                "pull": root,
-                "whiten": root / np.where(values > 0, values, 1.0),
-            }.items():
-                self._maps |= {(name, n, size): matrix.astype(f"f{size}", order="C") for size in (4, 8)}
+        sizes = np.array([len(values) for values, _ in spectra])
+        self._classes = np.column_stack(
+            [np.cumsum(counts) - counts, counts, *(x[classes // n_states] for x in (np.cumsum(sizes**2), sizes))]
+        )
+        self._at_risk = self._all_sticks = np.full(len(classes), self.n_sticks)
+        roots = [(vectors * np.sqrt(values), np.where(values > 0, values, 1.0)) for values, vectors in spectra]
+        maps = {"colour": [r.T for r, _ in roots], "pull": [r for r, _ in roots], "whiten": [r / v for r, v in roots]}
+        self._maps = {(name, n): np.concatenate(maps[name], axis=None, dtype=f"f{n}") for name in maps for n in (4, 8)}
+
+    def set_at_risk(self, sticks: Ints) -> None:
+        super().set_at_risk(sticks)
+        self._at_risk = np.maximum.reduceat(sticks[self._row_plot], self._classes[:, 0])
 
     def scales(self, addend: Addend, sd: Variable, root_years: Any) -> tuple[Any, Any]:
         return (scale := sd * root_years), scale
@@ -143,11 +145,25 @@ class SubplotEffect(Effect):
         return rows.take(self._free, axis=1) - shift.take(self._part, axis=1)
 
     def _apply(self, name: str, x: Reals) -> Reals:
-        out = np.zeros(x.shape, x.dtype)
-        for rows, layout, at_risk in self._classes:
-            matrix, n = self._maps[name, layout, x.itemsize], at_risk if x.itemsize == 4 else len(x)
-            np.matmul(x[:n, rows].reshape(n, -1, len(matrix)), matrix, out=out[:n, rows].reshape(n, -1, len(matrix)))
-        return out
+        sticks = self._at_risk if x.itemsize == 4 else self._all_sticks
+        return _by_class(self._classes, sticks, self._maps[name, x.itemsize], np.ascontiguousarray(x))
+
+
+@kernel
+def _by_class(classes: Ints, sticks: Ints, matrices: Reals, x: Reals) -> Reals:
+    """Multiply each plot's rows of x (stick, row) by its layout's matrix, for so many sticks of each class.
+
+    A class is its first row, its number of rows, where its matrix ends among the flat matrices, and its size.
+    """
+    out = np.zeros_like(x)
+    for c in range(len(classes)):
+        first, count, end, size = classes[c, 0], classes[c, 1], classes[c, 2], classes[c, 3]
+        matrix = matrices[end - size * size : end].reshape(size, size)
+        for k in range(sticks[c]):
+            for at in range(first, first + count, _PLOTS * size):
+                stop = min(at + _PLOTS * size, first + count)
+                np.dot(x[k][at:stop].reshape(-1, size), matrix, out[k][at:stop].reshape(-1, size))
+    return out
 
 
 class IcarContinuation(Continuation):

@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.kernels.compiling import Floats, Reals, Singles
+from lattraj.kernels.strips import cut
 from lattraj.model.continuation.interface import Array, Continuation, Normal
 from lattraj.model.continuation.levels import Levels
 from lattraj.model.continuation.targets import Batch, Targets
@@ -21,6 +22,7 @@ from lattraj.model.continuation.timeline import visit_before
 from lattraj.model.spatial.correlation import NUGGET, correlation
 from lattraj.model.spatial.fields import ExactField, Field, Recent, TiledField
 from lattraj.model.spatial.kriging import Kriging
+from lattraj.model.spatial.roots import CholeskyRoot, KroneckerRoot
 from lattraj.model.spatial.tiled_kriging import TiledKriging
 from lattraj.model.spatial.tiles import TiledNormal, tile_plots
 from lattraj.model.terms import Part, Term
@@ -139,10 +141,7 @@ def _is_tiled(name: str, method: str, n_plots: int, n_spans: int) -> bool:
 
 
 class SpatialEffect(Effect):
-    """colour(z) = U'(z + B u), in the notation of `Factor`. `whiten` draws the inducing values u, which then stay.
-
-    A trajectory moves the range of an exact field that does not revert, by interpolating U between points of a grid.
-    """
+    """A trajectory moves the range of an exact field that does not revert, by interpolating its root on a grid."""
 
     per_plot = True
 
@@ -151,12 +150,16 @@ class SpatialEffect(Effect):
         self.field = field_of(addend)
         self.range = self._also(reserve, addend.pieces["range"], self.n_sticks, positive=True)
         self.rate = self._also(reserve, addend.pieces.get("rate", 0.0), self.n_sticks)
-        pivots, bounds, _ = self.field.all_rows.fronts
-        entries = int(np.diff(pivots) @ np.diff(bounds))
-        self._interpolates = not (addend.term.tiled or self.reverts or entries > _LARGEST_INTERPOLATED)
+        self._root = CholeskyRoot(self.field, self.n_sticks)
+        if isinstance(self.field, ExactField) and not self.reverts and KroneckerRoot.suits(self.field):
+            self._root = root = KroneckerRoot(self.field, self.n_sticks)
+            (n_periods, n_plots), zero = np.array(root.shape)[:, None], np.zeros(1, dtype=np.int64)
+            self.z_strips = cut(zero + self.n_sticks, 0, zero, zero, n_plots, zero, n_periods, n_periods)
+            self.unread = np.zeros((self.n_sticks, root.size), dtype=bool)
+        entries, self._tiled = self._root.entries, addend.term.tiled
+        self._interpolates = not (self._tiled or self.reverts or entries > _LARGEST_INTERPOLATED)
         self.held = self.held if self._interpolates else slice(self.range.start, self.rate.stop)
         self._guides = Recent(max(_GRID_ENTRIES // entries, 2 * self.n_sticks) if self._interpolates else self.n_sticks)
-        self._kriged = np.zeros_like(self.value)
 
     def scales(self, addend: Addend, sd: Variable, root_years: Any) -> tuple[Any, Any]:
         return sd, 1.0
@@ -166,15 +169,12 @@ class SpatialEffect(Effect):
         return list(zip(parameters[self.range].tolist(), parameters[self.rate].tolist(), strict=True))
 
     def colour(self, z: Reals, parameters: Floats) -> Reals:
-        return self._multiply(z + self._kriged.astype(z.dtype), parameters, transposed=True)[0]
+        return self._multiply(z + self._root.kriged.astype(z.dtype) if self._tiled else z, parameters, transposed=True)[
+            0
+        ]
 
     def whiten(self, unit: Floats, parameters: Floats, rng: np.random.Generator) -> Floats:
-        z = np.empty(unit.shape)
-        for k, settings in enumerate(self.settings(parameters)):
-            root = self.field.root(*settings)
-            z[k] = root.substitute(unit[k, root.rows.order])
-            self._kriged[k] = root.loadings @ root.inducing(z[k], rng.standard_normal(len(root.inner)))
-        return z - self._kriged
+        return np.array([self._root.whiten(k, unit[k], *own, rng) for k, own in enumerate(self.settings(parameters))])
 
     def pull(self, slope: Reals, z: Reals, parameters: Floats, by_parameter: Floats) -> Reals:
         pulled, change = self._multiply(slope, parameters, transposed=False)
@@ -186,23 +186,28 @@ class SpatialEffect(Effect):
 
     def _multiply(self, x: Reals, parameters: Floats, *, transposed: bool) -> tuple[Reals, Reals]:
         """U'x or Ux, and the latter's change over a step of the grid where U is interpolated."""
-        settings, product, change = self.settings(parameters), np.empty_like(x), np.empty_like(x)
-        for sticks in [slice(0, len(x))] if len(set(settings)) == 1 else [slice(k, k + 1) for k in range(len(x))]:
-            (phi, rate), share = settings[sticks.start], 0.0
-            if x.dtype == np.float32 and self._interpolates:
-                node, share = divmod(math.log(phi) / _GRID, 1)
-                low, high = self._guide(math.exp(node * _GRID), rate), self._guide(math.exp((node + 1) * _GRID), rate)
-            else:
-                low = high = self._guide(phi, rate) if x.dtype == np.float32 else self.field.root(phi, rate).panels
-            product[sticks], change[sticks] = self.field.all_rows.multiply(low, high, share, x[sticks], transposed)
+        settings = self.settings(parameters)
+        if len(set(settings)) == 1:
+            return self._product(x, *settings[0], transposed)
+        parts = zip(*(self._product(x[k, None], *each, transposed) for k, each in enumerate(settings)), strict=True)
+        product, change = map(np.vstack, parts)
         return product, change
+
+    def _product(self, x: Reals, phi: float, rate: float, transposed: bool) -> tuple[Reals, Reals]:
+        if x.dtype == np.float32 and self._interpolates:
+            node, share = divmod(math.log(phi) / _GRID, 1)
+            low, high = self._guide(math.exp(node * _GRID), rate), self._guide(math.exp((node + 1) * _GRID), rate)
+        else:
+            low = self._guide(phi, rate) if x.dtype == np.float32 else self._root.matrix(phi, rate)
+            high, share = low[:0], 0.0
+        return self._root.multiply(low, high, share, np.ascontiguousarray(x), transposed)
 
     def _guide(self, phi: float, rate: float) -> Reals:
         """U in single precision, without entries so small that they would be subnormal."""
 
         def compute() -> Singles:
-            panels = self.field.root(phi, rate).panels
-            return (panels * (abs(panels) > 1e-10)).astype(np.float32)
+            matrix = self._root.matrix(phi, rate)
+            return (matrix * (abs(matrix) > 1e-10)).astype(np.float32)
 
         return self._guides((phi, rate), compute)
 

@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 
 from lattraj.kernels.compiling import Floats, Singles, inline, kernel, summing_kernel
+from lattraj.kernels.lanes import filled, read, total, write
+from lattraj.kernels.strips import Strips, size
 from lattraj.sampler.kernels.special import HALF, ONE, ZERO, exp, hazard, log, single
 from lattraj.study.index import Ints
+
+FAR = single(1e9)
 
 
 @kernel
@@ -21,32 +25,33 @@ def logistic(sign: Singles, eta: Singles, slope: Singles) -> None:
 
 
 @summing_kernel
-def one_sided(
-    sticks: Ints, bounds: Ints, cell: Ints, sign: Singles, threshold: Singles, sd: Floats, eta: Singles, slope: Singles
-) -> Floats:
-    """The slope of sum(log Phi(a group's least sign · (eta - threshold) / sd)), for ``sign`` (group).
+def one_sided(strips: Strips, side: Singles, shift: Singles, sd: Floats, eta: Singles, slope: Singles) -> Floats:
+    """The slope of sum(log Phi(a site's least (side · eta + shift) / sd)), for ``side`` (stick, site).
 
-    It is written at each group's tightest cell alone. Returns the slope in sd (stick).
+    ``shift`` (stick, cell) is huge at the cells that do not count. The slope is zero but at each site's tightest cell.
+    Returns the slope in sd (stick).
     """
-    by_sd, least, tightest = np.empty(len(sd)), np.empty(len(sign), single), np.empty(len(sign), np.uint32)
-    j = np.uint64(0)
-    for g in range(len(sign)):
-        best, at, stop = single(1e30), cell[j], np.uint64(bounds[g + 1])
-        while j < stop:
-            margin = sign[g] * (eta[cell[j]] - threshold[j])
-            at, best = (cell[j], margin) if margin < best else (at, best)
-            j += np.uint64(1)
-        least[g], tightest[g] = best, at
+    least, pull, by_sd = np.zeros_like(side), np.empty_like(side), np.empty(len(sd))
+    for strip in strips:
+        n = size(strip)
+        sign, best = read(side, strip["row"], n), filled(eta, n, FAR)
+        for v in range(strip["count"]):
+            at = strip["target"] + v * strip["width"]
+            best = min(best, sign * read(eta, at, n) + read(shift, at, n))
+        write(least, strip["row"], n, best)
     for k in range(len(sd)):
         inverse, moment = single(1 / sd[k]), ZERO
-        for g in range(np.uint64(sticks[k]), np.uint64(sticks[k + 1])):
-            x = least[g] * inverse
-            pull = hazard(x) * inverse
-            least[g] = sign[g] * pull
-            moment += pull * x
+        for site in range(side.shape[1]):
+            x = least[k, site] * inverse
+            pull[k, site] = force = side[k, site] * hazard(x) * inverse
+            moment += side[k, site] * force * x
         by_sd[k] = -moment
-    for g in range(len(sign)):
-        slope[tightest[g]] = least[g]
+    for strip in strips:
+        n = size(strip)
+        sign, best, own = read(side, strip["row"], n), read(least, strip["row"], n), read(pull, strip["row"], n)
+        for v in range(strip["count"]):
+            at = strip["target"] + v * strip["width"]
+            write(slope, at, n, (sign * read(eta, at, n) + read(shift, at, n) <= best) * own)
     return by_sd
 
 
@@ -62,7 +67,7 @@ def _log_sinhc(x: Any) -> tuple[Any, Any]:
 
 @kernel
 def two_sided(
-    sticks: Ints, bounds: Ints, cell: Ints, sign: Singles, logit: Singles, sd: Floats, eta: Singles, slope: Singles
+    sticks: Ints, bounds: Ints, cell: Ints, sign: Singles, logit: Floats, sd: Floats, eta: Singles, slope: Singles
 ) -> Floats:
     """The slope of the log density of the groups' observations and of zeta's quantile, whose ``logit`` is given.
 
@@ -88,9 +93,10 @@ def two_sided(
         lows[g], highs[g], low_sums[g], high_sums[g] = low, high, low_sum, high_sum
     for g in range(n):  # From here, lows and highs hold the slopes in them at a fixed zeta.
         low, high = lows[g] + log(low_sums[g]), highs[g] - log(high_sums[g])
-        half, below, above = HALF * (high - low), ONE / (ONE + exp(-logit[g])), ONE / (ONE + exp(logit[g]))
+        half, odds = HALF * (high - low), single(logit[g])
+        below, above = ONE / (ONE + exp(-odds)), ONE / (ONE + exp(odds))
         (left, by_left), (right, by_right) = _log_sinhc(below * half), _log_sinhc(above * half)
-        zetas[g] = zeta = low + half + logit[g] + left - right
+        zetas[g] = zeta = low + half + odds + left - right
         by_widths[g], by_width = HALF * (below * by_left - above * by_right), HALF * (ONE - _log_sinhc(half)[1])
         lows[g], highs[g] = ONE / (ONE + exp(zeta - low)) - by_width, by_width - ONE / (ONE + exp(high - zeta))
     for k in range(len(sd)):
@@ -109,38 +115,20 @@ def two_sided(
     return by_sd
 
 
-@summing_kernel
-def visit_sums(bounds: Ints, slope: Singles, out: Singles) -> None:
-    """Sum (stick, cell) over the cells ``bounds[v]:bounds[v + 1]`` of each visit."""
-    for k in range(len(out)):
-        row = slope[k]
-        for v in range(out.shape[1]):
-            total = ZERO
-            for i in range(np.uint64(bounds[v]), np.uint64(bounds[v + 1])):
-                total += row[i]
-            out[k, v] = total
+@kernel
+def visit_sums(strips: Strips, slope: Singles, out: Singles) -> None:
+    """Sum (stick, cell) over the cells of each visit."""
+    out[:] = 0
+    for strip in strips:
+        n = size(strip)
+        for v in range(strip["count"]):
+            out[strip["stick"], strip["first"] + v] += total(read(slope, strip["target"] + v * strip["width"], n))
 
 
 @kernel
-def spread_visits(bounds: Ints, levels: Singles, eta: Singles) -> None:
+def spread_visits(strips: Strips, levels: Singles, eta: Singles) -> None:
     """Set each cell (stick, cell) to its visit's level."""
-    for k in range(len(eta)):
-        row = eta[k]
-        for v in range(levels.shape[1]):
-            level = levels[k, v]
-            for i in range(np.uint64(bounds[v]), np.uint64(bounds[v + 1])):
-                row[i] = level
-
-
-@kernel
-def leapfrog(z: Singles, velocity: Singles, force: Singles, speed: Singles, kick: float, drift: float) -> None:
-    """A kick and then a drift of standard normals z, whose mass is 1 / speed².
-
-    The drift is shortened so that, without a force, the steps are a rotation and keep the energy exactly. Both are
-    shears, so they keep volume however they round.
-    """
-    push, step = single(kick), single(drift)
-    for i in range(len(z)):
-        velocity[i] += push * speed[i] * (force[i] - z[i])
-        angle = step * speed[i]
-        z[i] += angle / (ONE + single(0.25) * angle * angle) * velocity[i]
+    for strip in strips:
+        n = size(strip)
+        for v in range(strip["count"]):
+            write(eta, strip["target"] + v * strip["width"], n, levels[strip["stick"], strip["first"] + v])

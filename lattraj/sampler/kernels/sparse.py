@@ -49,11 +49,19 @@ def add_pull(bounds: Ints, column: Ints, data: Singles, row: Ints, slope: Single
 
 @kernel
 def gram(bounds: Ints, column: Ints, data: Floats, n_columns: int, weight: Floats) -> Floats:
-    """The lower triangle of design' diag(weight) design, as (column, column, lane) for weight (distinct row, lane)."""
-    out = np.zeros((n_columns * n_columns, WIDTH))
-    for r in range(len(weight)):
-        for i in range(bounds[r], bounds[r + 1]):
-            weighted, line = load(weight, r) * data[i], column[i] * n_columns
-            for j in range(np.uint64(bounds[r]), np.uint64(i + 1)):
-                store(out, line + column[j], load(out, line + column[j]) + weighted * data[j])
-    return out.reshape(n_columns, n_columns, WIDTH)
+    """design' diag(weight) design, as (stick, column, column) for weight (stick, distinct row)."""
+    out, own = np.empty((len(weight), n_columns, n_columns)), np.zeros((1, WIDTH))
+    for first in range(0, len(out), WIDTH):
+        lanes, n = np.zeros((n_columns * n_columns, WIDTH)), min(WIDTH, len(out) - first)
+        for r in range(weight.shape[1]):
+            for k in range(n):
+                own[0, k] = weight[first + k, r]
+            for i in range(bounds[r], bounds[r + 1]):
+                weighted, line = load(own, 0) * data[i], column[i] * n_columns
+                for j in range(np.uint64(bounds[r]), np.uint64(i + 1)):
+                    store(lanes, line + column[j], load(lanes, line + column[j]) + weighted * data[j])
+        for a in range(n_columns):
+            for b in range(a + 1):
+                for k in range(n):
+                    out[first + k, a, b] = out[first + k, b, a] = lanes[a * n_columns + b, k]
+    return out

@@ -1,6 +1,6 @@
 """The posterior in the coordinates of a Hamiltonian trajectory, and its forces.
 
-``z`` holds the standard normals behind every effect. ``position`` holds the hyperparameters, followed column by column
+``z`` holds the standard normals behind every effect. ``position`` holds the hyperparameters, followed
 by the coefficients, which are partly centred (Papaspiliopoulos, Roberts and Sköld 2007):
 
     coefficient = (1 - c) mean + sd^(1 - c) · (unit · reference)^c · position
@@ -35,17 +35,17 @@ class Coordinates:
     def __init__(self, state: State) -> None:
         self.state = state
         held = np.any([np.zeros(state.hyper.size), *(state.hyper.slopes[e.held].any(axis=0) for e in state.effects)], 0)
-        self.moved = np.flatnonzero(~held)
+        self.moved, self.moves_all = np.flatnonzero(~held), not held.any()
         self.centring, self.log_reference = np.zeros((2, *state.coefficients.value.shape))
-        self._rest, self._slope = np.zeros((2, *state.eta.shape), dtype=np.float32)
         self._levels = np.zeros((state.n_sticks, len(state.index.visit_plot)), dtype=np.float32)
 
     def enter(self, rng: np.random.Generator, likelihood: Logistic) -> tuple[Floats, list[Singles], float]:
         """The current state's position, z and log density, without the standard normal density of z."""
         state, parameters, self.likelihood = self.state, self.state.hyper.parameters, likelihood
+        self._rest = np.zeros(state.eta.shape, dtype=np.float32)
         self._offset = state.offset.astype(np.float32) if state.offset.any() else None
-        shift, scale = self._affine(parameters)
-        position = np.append(state.hyper.position[self.moved], ((state.coefficients.value - shift) / scale).T)
+        shift, scale = self.affine(parameters)
+        position = np.append(state.hyper.position[self.moved], (state.coefficients.value - shift) / scale)
         z = [np.array(effect.normals(parameters, rng), np.float32, order="C") for effect in likelihood.effects]
         return position, z, self._log_density(likelihood.enter(rng), scale)
 
@@ -53,7 +53,7 @@ class Coordinates:
         """Set the hyperparameters, coefficients and effects. Returns the likelihood's rest, and the log density."""
         state, (hyper_position, standard) = self.state, self._parts(position)
         state.hyper.move_to(hyper_position)
-        shift, scale = self._affine(state.hyper.parameters)
+        shift, scale = self.affine(state.hyper.parameters)
         state.coefficients.value = shift + scale * standard
         for effect, own in zip(self.likelihood.effects, z, strict=True):
             effect.set_normals(own.astype(float), state.hyper.parameters)
@@ -62,26 +62,21 @@ class Coordinates:
 
     def force(self, position: Floats, z: list[Singles]) -> Force:
         """Raises FloatingPointError outside the prior's support."""
-        state, hyper, coefficients, bounds = (
-            self.state,
-            self.state.hyper,
-            self.state.coefficients,
-            self.state.index.cell_bounds,
-        )
+        state, hyper, coefficients = self.state, self.state.hyper, self.state.coefficients
         hyper_position, standard = self._parts(position)
         parameters, effects = hyper.evaluate(hyper_position), list(zip(self.likelihood.effects, z, strict=True))
         if not math.isfinite(parameters.sum()) or any(hyper.changes(effect.held, parameters) for effect, _ in effects):
             raise FloatingPointError
-        shift, scale = self._affine(parameters)
+        shift, scale = self.affine(parameters)
         value, (by_visit, by_cell) = shift + scale * standard, state.design.split
-        levels, rest, slope = self._levels, self._rest, self._slope
+        levels, rest = self._levels, self._rest
 
         levels.fill(0.0)
         by_visit.add_product(value, levels)
         for effect, own in effects:
             if effect.per_plot:
                 effect.forward(own, parameters, levels)
-        forces.spread_visits(bounds, levels, rest)
+        forces.spread_visits(state.strips, levels, rest)
         by_cell.add_product(value, rest)
         for effect, own in effects:
             if not effect.per_plot:
@@ -91,8 +86,8 @@ class Coordinates:
 
         by_parameter, by_data = np.zeros(len(parameters)), np.zeros(value.shape)
         by_parameter[0] = 1.0
-        self.likelihood.slopes(rest, parameters, slope, by_parameter)
-        forces.visit_sums(bounds, slope, levels)
+        slope = self.likelihood.slopes(rest, parameters, by_parameter)
+        forces.visit_sums(state.strips, slope, levels)
         by_z = [
             effect.backward(levels if effect.per_plot else slope, own, parameters, by_parameter)
             for effect, own in effects
@@ -107,14 +102,15 @@ class Coordinates:
         by_parameter[coefficients.sd] += (1 - self.centring) * by_log_scale / sd
         if state.site and isinstance(self.likelihood, WithoutZeta):
             by_parameter[state.site.sd] += np.vdot(self.centring, by_log_scale) / parameters[state.site.sd].sum()
-        by_position = np.concatenate([hyper.pull_back(by_parameter)[self.moved], by_standard.T.ravel()])
+        by_position = np.concatenate([hyper.pull_back(by_parameter)[self.moved], by_standard.ravel()])
         return Force(by_position, by_z, by_data * sd)
 
     def log_unit(self, parameters: Floats, likelihood: Logistic) -> float:
         site = self.state.site
         return math.log(parameters[site.sd].sum()) if site and isinstance(likelihood, WithoutZeta) else 0.0
 
-    def _affine(self, parameters: Floats) -> tuple[Floats, Floats]:
+    def affine(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """The shift and scale that make the coefficients of their position."""
         coefficients, c = self.state.coefficients, self.centring
         log_sd, log_unit = np.log(parameters[coefficients.sd]), self.log_unit(parameters, self.likelihood)
         return (1 - c) * parameters[coefficients.mean], np.exp(log_sd + c * (self.log_reference + log_unit - log_sd))
@@ -122,7 +118,7 @@ class Coordinates:
     def _parts(self, position: Floats) -> tuple[Floats, Floats]:
         hyper_position = self.state.hyper.position.copy()
         hyper_position[self.moved] = position[: len(self.moved)]
-        return hyper_position, np.ascontiguousarray(position[len(self.moved) :].reshape(-1, self.state.n_sticks).T)
+        return hyper_position, position[len(self.moved) :].reshape(self.centring.shape)
 
     def _log_density(self, rest: Floats, scale: Floats) -> float:
         parameters = self.state.hyper.parameters

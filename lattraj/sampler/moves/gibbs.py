@@ -20,8 +20,10 @@ from lattraj.sampler.view.observations import Observations, truncated_normal
 from lattraj.sampler.view.state import State
 from lattraj.study.index import Ints
 
-_MOST_COLUMNS, _MOST_SCALES = 200, 16
-"""In one draw of the plain sampler, and in one sweep: each scale costs a Cholesky factor."""
+_MOST_COLUMNS = 200
+"""In one draw of the plain sampler."""
+_SCALES_A_SWEEP, _SCALE_WORK = (3, 16), 1.5e8
+"""Each scale costs a Cholesky factor, so a sweep takes as many as fit in this sum of cubed sizes."""
 
 
 def linear_term(state: State) -> Floats:
@@ -46,7 +48,7 @@ class MixingWeights(Move):
 
 
 class Omega(Move):
-    name, needs, draws = "omega", set(), {"omega"}
+    name, needs, draws, occasional = "omega", set(), {"omega"}, True
 
     def __call__(self, rng: np.random.Generator) -> None:
         state, cell = self.state, self.state.observations.cell
@@ -57,7 +59,7 @@ class Omega(Move):
 class JointCoefficients(Move):
     """Those of all but the largest terms together. First their priors' own scales move, with them integrated out."""
 
-    name, needs = "coefficients", {"omega", "weights"}
+    name, needs, occasional = "coefficients", {"omega", "weights"}, True
 
     def __init__(self, state: State, columns: Ints, scales: Iterable[int] = ()) -> None:
         super().__init__(state)
@@ -81,7 +83,8 @@ class JointCoefficients(Move):
             trial = state.coefficients.posterior(proposed, products, columns)
             return hyper.prior_gain(proposed) + trial.log_integral - posterior.log_integral
 
-        for n in rng.permutation(len(self._proposals))[:_MOST_SCALES]:
+        affordable = _SCALE_WORK // (posterior.whitened_mean.size * posterior.whitened_mean.shape[1] ** 2)
+        for n in rng.permutation(len(self._proposals))[: int(np.clip(affordable, *_SCALES_A_SWEEP))]:
             for _ in self._proposals[n].steps(rng, log_ratio):
                 posterior = trial
         state.eta = state.eta + design.times(state.coefficients.draw(rng, posterior, posterior, columns, 0.0))
@@ -126,6 +129,19 @@ class TruncatedZeta(Zeta):
         state, seen = self.state, self.state.observations
         assert state.site is not None
         redraw_zeta(state, rng, seen, seen.thresholds(rng, state.eta), state.eta - state.share(state.site))
+
+
+class TwoSidedZeta(TruncatedZeta):
+    """The same, only where a stick both broke and held. A trajectory keeps those quantiles, and moves the others."""
+
+    _sign: Floats | None = None
+
+    def __call__(self, rng: np.random.Generator) -> None:
+        state = self.state
+        assert state.site is not None
+        if self._sign is not state.sign:
+            self._sign, self._seen = state.sign, state.observations.subset(state.observations.two_sided())
+        redraw_zeta(state, rng, self._seen, self._seen.thresholds(rng, state.eta), state.eta - state.share(state.site))
 
 
 def redraw_zeta(state: State, rng: np.random.Generator, seen: Observations, threshold: Floats, rest: Floats) -> None:

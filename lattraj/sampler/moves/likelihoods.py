@@ -3,16 +3,16 @@
 `log_density` is exact. `slopes` only guides the trajectory, and works in single precision.
 """
 
-from typing import Any
-
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import expit, exprel, log_expit, log_ndtr
 
 from lattraj.kernels.compiling import Floats, Singles
 from lattraj.sampler.kernels import forces
 from lattraj.sampler.moves.gibbs import redraw_zeta
-from lattraj.sampler.view.observations import Observations, log_expit_sum
+from lattraj.sampler.view.observations import log_expit_sum
 from lattraj.sampler.view.state import State
+from lattraj.study.index import Ints
 
 LARGE_ZETA = 4.0
 """From about this sigma_zeta on, it pays to take zeta out of the way."""
@@ -23,7 +23,7 @@ class Logistic:
 
     def __init__(self, state: State) -> None:
         self.state, self.sign, self.effects = state, state.sign, state.effects
-        self._sign = state.sign.astype(np.float32).ravel()
+        self._sign, self._slope = state.sign.astype(np.float32).ravel(), np.zeros(state.sign.shape, np.float32)
 
     def enter(self, rng: np.random.Generator) -> Floats:
         """Prepare a trajectory from the current state, and return its rest."""
@@ -32,8 +32,18 @@ class Logistic:
     def log_density(self, rest: Floats) -> float:
         return self.state.log_likelihood(rest)
 
-    def slopes(self, rest: Singles, parameters: Floats, slope: Singles, by_parameter: Floats) -> None:
-        forces.logistic(self._sign, rest.ravel(), slope.ravel())
+    def slopes(self, rest: Singles, parameters: Floats, by_parameter: Floats) -> Singles:
+        """Return the slope in the rest, and add that in any parameters to ``by_parameter``."""
+        forces.logistic(self._sign, rest.ravel(), self._slope.ravel())
+        return self._slope
+
+    def information(self, columns: Ints) -> Floats:
+        """About the coefficients of these columns in the present state, (stick, column, column)."""
+        return self.state.design.whole.gram(columns, self._weights())
+
+    def _weights(self) -> Floats:
+        small = np.exp(-np.minimum(abs(self.state.eta), 40))
+        return abs(self.sign) * small / (1 + small) ** 2
 
     def leave(self, rng: np.random.Generator, rest: Floats) -> None:
         """Complete the state at the end of an accepted trajectory."""
@@ -53,12 +63,15 @@ class WithoutZeta(Logistic):
 
     def __init__(self, state: State) -> None:
         assert state.site is not None
-        self.state, self.sign, self._site, seen = state, state.sign, state.site, state.observations
+        super().__init__(state)
+        self._site, seen = state.site, state.observations
         self.effects = [effect for effect in state.effects if effect is not state.site]
         both = seen.two_sided()
         self._one, self._two = seen.subset(~both), seen.subset(both)
-        self._side = self._one.sign[self._one.bounds[:-1]]
-        self._one_sided, self._two_sided = self._packed(self._one, self._side), self._packed(self._two, self._two.sign)
+        self._side, self._shift = np.zeros(state.site.value.shape, np.float32), np.full_like(self._slope, forces.FAR)
+        self._side.flat[self._one.site] = self._one.sign[self._one.bounds[:-1]]
+        two, sticks = self._two, np.searchsorted(self._two.stick, np.arange(state.n_sticks + 1))
+        self._two_sided = sticks, two.bounds.astype(np.uint32), two.cell.astype(np.uint32), two.sign.astype(np.float32)
 
     def enter(self, rng: np.random.Generator) -> Floats:
         state = self.state
@@ -67,29 +80,48 @@ class WithoutZeta(Logistic):
         width, x = np.maximum(abs(high - low), 1e-8), self._site.value.take(self._two.site) - (low + high) / 2
         below, above = (np.logaddexp(0, width + np.log(-np.expm1(-width)) + log_expit(y - width / 2)) for y in (x, -x))
         self._threshold, self._logit = self._one.thresholds(rng, state.eta), np.log(below / above)
-        self._singles = self._threshold.astype(np.float32), self._logit.astype(np.float32)
+        self._shift.ravel()[self._one.cell] = -self._one.sign * self._threshold
         return rest
 
     def log_density(self, rest: Floats) -> float:
-        one, two, sd = self._one, self._two, self.state.hyper.parameters[self._site.sd]
-        least = one.reduce(np.minimum, one.sign * (rest.take(one.cell) - self._threshold))
+        two, sd = self._two, self.state.hyper.parameters[self._site.sd]
         low, high = self._bounds(rest)
         zeta, half = self._zeta(low, high), (high - low) / 2
         log_jacobian = half - _log_sinhc(half) - log_expit(zeta - low) - log_expit(high - zeta)
         total = (log_jacobian - np.log(sd[two.stick]) - (zeta / sd[two.stick]) ** 2 / 2).sum()
         total += log_expit_sum(two.sign * (rest.take(two.cell) + np.repeat(zeta, two.sizes)))
-        return total + log_ndtr(least / sd[one.stick]).sum()
+        return total + log_ndtr(self._margins(self._threshold, rest)).sum()
 
-    def slopes(self, rest: Singles, parameters: Floats, slope: Singles, by_parameter: Floats) -> None:
-        slope.fill(0.0)
-        common = parameters[self._site.sd], rest.ravel(), slope.ravel()
-        by_parameter[self._site.sd] += forces.one_sided(*self._one_sided, self._singles[0], *common)
-        by_parameter[self._site.sd] += forces.two_sided(*self._two_sided, self._singles[1], *common)
+    def slopes(self, rest: Singles, parameters: Floats, by_parameter: Floats) -> Singles:
+        common, by_sd = (parameters[self._site.sd], rest.ravel(), self._slope.ravel()), by_parameter[self._site.sd]
+        by_sd += forces.one_sided(self.state.strips, self._side, self._shift, *common)
+        by_sd += forces.two_sided(*self._two_sided, self._logit, *common)
+        return self._slope
+
+    def information(self, columns: Ints) -> Floats:
+        """A one-sided site adds a probit's, shared among its visits. At the others, zeta takes up a common shift."""
+        state, one, two, weight = self.state, self._one, self._two, self._weights()
+        sd, rest = state.hyper.parameters[self._site.sd], state.eta - state.share(self._site)
+        x = self._margins(np.zeros(len(one.cell)), rest)
+        hazard = np.exp(-x * x / 2 - log_ndtr(x)) / np.sqrt(2 * np.pi)
+        weight.ravel()[one.cell] = np.repeat(hazard * (hazard + x) / sd[one.stick] ** 2 / one.sizes, one.sizes)
+        information, own = state.design.whole.gram(columns, weight), weight.take(two.cell)
+        sums = csr_array((own, two.cell % weight.shape[1], two.bounds), shape=(len(two.sizes), weight.shape[1]))
+        shifts = (
+            state.design.whole.sums(sums, columns) / np.sqrt(two.reduce(np.add, own) + sd[two.stick] ** -2)[:, None]
+        )
+        return information - [shifts[two.stick == k].T @ shifts[two.stick == k] for k in range(len(sd))]
 
     def leave(self, rng: np.random.Generator, rest: Floats) -> None:
         self._site.value = self._site.value.copy()
         self._site.value.ravel()[self._two.site] = self._zeta(*self._bounds(rest))
         redraw_zeta(self.state, rng, self._one, self._threshold, rest)
+
+    def _margins(self, threshold: Floats, rest: Floats) -> Floats:
+        """How far each one-sided group's zeta may stray from zero before it crosses a threshold, in its sds."""
+        lower, upper = self._one.truncation(threshold, rest)
+        margin = np.minimum(-lower, upper) if np.isfinite(rest.sum()) else np.nan
+        return margin / self.state.hyper.parameters[self._site.sd].take(self._one.stick)
 
     def _bounds(self, rest: Floats) -> tuple[Floats, Floats]:
         """low and high, of each two-sided group."""
@@ -101,10 +133,6 @@ class WithoutZeta(Logistic):
     def _zeta(self, low: Floats, high: Floats) -> Floats:
         half, logit = (high - low) / 2, self._logit
         return low + half + logit + _log_sinhc(expit(logit) * half) - _log_sinhc(expit(-logit) * half)
-
-    def _packed(self, seen: Observations, sign: Floats) -> tuple[Any, ...]:
-        sticks = np.searchsorted(seen.stick, np.arange(self.state.n_sticks + 1))
-        return sticks, seen.bounds.astype(np.uint32), seen.cell.astype(np.uint32), sign.astype(np.float32)
 
 
 def _log_sinhc(x: Floats) -> Floats:

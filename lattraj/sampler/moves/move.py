@@ -24,6 +24,8 @@ class Move(ABC):
     draws: ClassVar[set[Auxiliary]] = set()
     leaves_stale: ClassVar[set[Auxiliary]] = set()
     """What it integrates out, and so must be drawn again before a move that needs it."""
+    occasional: ClassVar[bool] = False
+    """Whether a sweep with a short trajectory may leave it out. See `schedules.occasional_share`."""
 
     def __init__(self, state: State) -> None:
         self.state, self.tuning = state, False

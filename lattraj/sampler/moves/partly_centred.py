@@ -1,8 +1,9 @@
-"""The sd, range and rate of an exact spatial effect, which stays put only at the plots where some site changes.
+"""The range of an exact spatial effect, and its sd and rate if no trajectory moves that range.
 
-The data pin those plots' values, and say little of the others'. Holding all values would pin the range by thousands
-that the prior made up, and holding all standard normals would drag the pinned ones off their data. So the other plots
-keep their standard normals (a partly non-centred step; Papaspiliopoulos, Roberts and Sköld 2007).
+The effect stays put only at the plots where some site changes. The data pin those plots' values, and say little of the
+others'. Holding all values would pin the range by thousands that the prior made up, and holding all standard normals
+would drag the pinned ones off their data. So the other plots keep their standard normals (a partly non-centred step;
+Papaspiliopoulos, Roberts and Sköld 2007).
 """
 
 from typing import Self
@@ -22,13 +23,14 @@ _TURNS = 2
 
 
 class PartlyCentred(Move):
-    leaves_stale = {"omega"}
+    leaves_stale, occasional = {"omega"}, True
 
     def __init__(self, state: State, spatial: SpatialEffect) -> None:
         super().__init__(state)
         self.name, self._spatial, hyper = f"{spatial.label} range", spatial, state.hyper
-        own = np.flatnonzero(hyper.setting(spatial) & ~hyper.setting(state.site))
-        self._proposals = [Proposal(self, str(c), np.eye(hyper.size)[:, [c]], 0.3) for c in own]
+        moved = spatial.slot if spatial.held.stop else spatial.range
+        own = hyper.slopes[moved].any(axis=0) & ~hyper.setting(state.site)
+        self._proposals = [Proposal(self, str(c), np.eye(hyper.size)[:, [c]], 0.3) for c in np.flatnonzero(own)]
         self._likelihood = Logistic(state)
 
     @classmethod
@@ -45,8 +47,13 @@ class PartlyCentred(Move):
         likelihood, rows, sites = self._likelihood, spatial.field.all_rows, seen.site[seen.two_sided()]
         changes = np.zeros((state.n_sticks, state.index.n_plots), dtype=bool)
         changes[sites // len(state.index.site_plot), state.index.site_plot[sites % len(state.index.site_plot)]] = True
-        kept, z = changes.take(rows.plot, axis=1), spatial.normals(hyper.parameters, rng)
+        kept = changes.take(rows.plot, axis=1)
         values, others = spatial.innovations(hyper.parameters), likelihood.enter(rng) - state.share(spatial)
+        units = values[:, rows.order] / hyper.parameters[spatial.sd, None]
+        z = [
+            spatial.field.root(*own).substitute(x)
+            for own, x in zip(spatial.settings(hyper.parameters), units, strict=True)
+        ]
 
         def evaluate(parameters: Floats) -> tuple[float, Floats, Floats]:
             """The log density, the effect's value, and the likelihood's rest."""
@@ -57,11 +64,12 @@ class PartlyCentred(Move):
                 if not np.isfinite(root.log_det):
                     return np.nan, spatial.value, others
                 total += frontal.complete(*rows.fronts, root.panels, kept[k], unit[k], z[k].copy())
-            spatial.accumulate(unit.take(np.argsort(rows.order), axis=1) * sd[:, None], parameters)
+            spatial.accumulate(unit.take(rows.position, axis=1) * sd[:, None], parameters)
             rest = others + state.share(spatial)
             return total - kept.sum(axis=1) @ np.log(sd) + likelihood.log_density(rest), spatial.value, rest
 
-        now = trial = evaluate(hyper.parameters)
+        before = spatial.value
+        first = now = trial = evaluate(hyper.parameters)
 
         def log_ratio(proposed: Floats, step: Floats) -> float:
             nonlocal trial
@@ -71,5 +79,6 @@ class PartlyCentred(Move):
         for proposal in _TURNS * self._proposals:
             for _ in proposal.steps(rng, log_ratio):
                 now = trial
-        spatial.value = now[1]
-        likelihood.leave(rng, now[2])
+        spatial.value = before if now is first else now[1]
+        if now is not first:
+            likelihood.leave(rng, now[2])

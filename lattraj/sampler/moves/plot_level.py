@@ -28,9 +28,6 @@ from lattraj.sampler.view.coefficients import Posterior
 from lattraj.sampler.view.state import State
 from lattraj.study.index import Index, Ints
 
-_OVERRELAXATION = -0.8
-"""The correlation of the coefficients' residuals from one draw to the next."""
-
 
 @dataclass(frozen=True)
 class _Stick:
@@ -61,7 +58,7 @@ class _Solved(NamedTuple):
 class PlotBlock(Move):
     """The block of one spatial effect."""
 
-    needs, _collapses = {"omega", "weights"}, True
+    needs, occasional, _collapses = {"omega", "weights"}, True, True
 
     def __init__(self, state: State, spatial: SpatialEffect, *, with_hyperparameters: bool = True) -> None:
         super().__init__(state)
@@ -93,8 +90,11 @@ class PlotBlock(Move):
         weight, linear = self.state.visit_sums(self.state.omega), self.state.visit_sums(linear_term(self.state))
         self.given(rng, weight, linear / np.where(weight > 0, weight, 1.0))
 
-    def given(self, rng: np.random.Generator, weight: Floats, shift: Floats) -> None:
-        """Draw it given Gaussian readings: each visit's weight, and the shift that it asks for (stick, visit)."""
+    def given(self, rng: np.random.Generator, weight: Floats, shift: Floats, kept: float = 0.0) -> None:
+        """Draw it given Gaussian readings: each visit's weight, and the shift that it asks for (stick, visit).
+
+        ``kept`` is as in `Coefficients.draw`.
+        """
         state, hyper, design, index = self.state, self.state.hyper, self.state.design, self.state.index
         joint = np.arange(len(design.varies)) < state.coefficients.n_joint * self._collapses
         self._columns = np.flatnonzero(joint & ~design.varies & (design.at_start | (not self.spatial.at_start)))
@@ -124,7 +124,7 @@ class PlotBlock(Move):
                 solved, posterior, evidence = trial
 
         assert posterior is not None
-        change = state.coefficients.draw(rng, first_posterior, posterior, self._columns, _OVERRELAXATION)
+        change = state.coefficients.draw(rng, first_posterior, posterior, self._columns, kept)
         new_mean = self._draw(rng, solved, change[:, self._columns])
         if self.site:
             self.site.value = zeta + (new_mean - mean)[:, index.site_plot]

@@ -30,6 +30,8 @@ _REDRAWS = 3
 """Proposals of new quantiles for each tile. Over half are accepted in Québec."""
 _NEWTON_TURNS, _FURTHER_TURNS = 40, 20
 """Warm-up begins with Newton steps, since a random walk would need many hundreds; and takes more in a new mode."""
+_OVERRELAXATION = -0.8
+"""The correlation of the coefficients' residuals from one draw to the next."""
 _SETTLED = 2000
 """The shape that they give the proposal counts as this many of its own adaptations."""
 
@@ -144,7 +146,7 @@ class UtilityBlock(Move):
             for term, value in zip(self._growing, self._grown, strict=True):
                 term.value = value
         state.eta = self._now.rest
-        self._block.given(rng, self._weight, self._now.utility - state.eta)
+        self._block.given(rng, self._weight, self._now.utility - state.eta, _OVERRELAXATION)
 
     def _steps(self, rng: np.random.Generator) -> Iterator[None]:
         if self.tuning and self._newton_turns[0] < _NEWTON_TURNS:

@@ -1,5 +1,6 @@
 """The coefficients of all linear and group terms, side by side in one array (stick, column), and their prior."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 from scipy.linalg.lapack import dpotrf
 
 from lattraj.kernels.compiling import Floats
@@ -17,16 +18,17 @@ from lattraj.model.terms.effect import Addend
 from lattraj.sampler.view.hyper import Hyper
 from lattraj.study.index import Ints
 
-_MOST_JOINT = 600
-"""The smallest terms, up to so many coefficients, are drawn together and share a dense mass matrix."""
+_MOST_JOINT = 400
+"""The smallest terms, up to so many coefficients in an independent block, are drawn together and share a dense mass."""
 
 
 class Posterior(NamedTuple):
     """The Gaussian conditional of a change in some coefficients."""
 
-    root: Floats
-    """The upper Cholesky factor of its precision."""
+    roots: list[Floats]
+    """The upper Cholesky factor of each independent block of its precision."""
     whitened_mean: Floats
+    """(block, member)"""
     log_integral: float
 
 
@@ -121,7 +123,6 @@ class Coefficients:
         shapes = [point[terms[addend].name].shape for addend in self.terms]
         widths = np.array([np.prod(shape) // n_sticks for shape in shapes], dtype=int)
         self.term_of = np.repeat(np.arange(len(terms)), widths)
-        self.n_joint = int(widths[n_sticks * np.cumsum(widths) <= _MOST_JOINT].sum())
         self.value = np.zeros((n_sticks, widths.sum()))
         self._positions, first = np.arange(self.value.size).reshape(self.value.shape), hyper.filled
         self.blocks = [
@@ -134,6 +135,9 @@ class Coefficients:
         for block in self.blocks:
             self.mean.flat[block.where], self.sd.flat[block.where] = np.r_[block.mean], np.r_[block.sd]
         self._correlated = [block for block in self.blocks if block.whitener]
+        self.n_independent = 1 if self._correlated else n_sticks
+        """The blocks of a `precision`: the sticks, unless a prior may link them."""
+        self.n_joint = int(widths[np.cumsum(widths) * (n_sticks // self.n_independent) <= _MOST_JOINT].sum())
 
     def load(self, point: Point, parameters: Floats) -> None:
         self.value = np.empty_like(self.value)
@@ -167,23 +171,30 @@ class Coefficients:
         by_parameter[self.sd] -= slope * z + 1 / sd
         return slope
 
-    def posterior(self, parameters: Floats, products: Floats, columns: Ints) -> Posterior:
-        """Of a change in these columns, given the products (stick, column + 1, column + 1) of design and residual."""
-        chosen, p = self._positions[:, columns].ravel(), len(columns)
+    def precision(self, parameters: Floats, information: Floats, columns: Ints) -> Floats:
+        """The prior's of these columns plus the data's (stick, column, column), as (block, member, member)."""
+        chosen = self._positions[:, columns].ravel()
         sd = parameters[self.sd].flat[chosen]
+        if not self._correlated:
+            precision = information.copy()
+            np.einsum("kii->ki", precision)[:] += sd.reshape(len(precision), -1) ** -2
+            return precision
         precision = np.diag(sd**-2)
         for block in self._correlated:
             _, here, there = np.intersect1d(chosen, block.where, return_indices=True)
             whitener = parameters[block.whitener].reshape(len(block.where), -1)[:, there] / sd[here]
             precision[np.ix_(here, here)] = whitener.T @ whitener
-        for k, own in enumerate(products):
-            precision[k * p : (k + 1) * p, k * p : (k + 1) * p] += own[:p, :p]
-        slope = self.prior_slope(parameters, self.value, np.zeros_like(parameters)).flat[chosen]
-        root, failed = dpotrf(precision.T, overwrite_a=True)
-        if failed:
-            return Posterior(root, slope, np.nan)
-        mean = solve_triangular(root, slope + products[:, :p, p].ravel(), trans="T", check_finite=False)
-        return Posterior(root, mean, 0.5 * mean @ mean - np.log(root.diagonal()).sum())
+        return (precision + block_diag(*information))[None]
+
+    def posterior(self, parameters: Floats, products: Floats, columns: Ints) -> Posterior:
+        """Of a change in these columns, given the products (stick, column + 1, column + 1) of design and residual."""
+        slope = self.prior_slope(parameters, self.value, np.zeros_like(parameters))[:, columns] + products[:, :-1, -1]
+        blocks = self.precision(parameters, products[:, :-1, :-1], columns)
+        roots, failures = zip(*(dpotrf(block.T, overwrite_a=True) for block in blocks), strict=True)
+        if any(failures):
+            return Posterior([], slope, np.nan)
+        mean = _solved(roots, slope.reshape(len(roots), -1), "T")
+        return Posterior([*roots], mean, 0.5 * np.vdot(mean, mean) - np.log([root.diagonal() for root in roots]).sum())
 
     def draw(self, rng: np.random.Generator, old: Posterior, new: Posterior, columns: Ints, kept: float) -> Floats:
         """Move the columns to a draw from the new posterior, and return the change (stick, column).
@@ -193,10 +204,12 @@ class Coefficients:
         """
         if np.isnan(new.log_integral):
             raise FloatingPointError("the coefficients' precision is not positive definite")
-        residual = np.sqrt(1 - kept**2) * rng.standard_normal(len(new.root)) - kept * old.whitened_mean
+        residual = np.sqrt(1 - kept**2) * rng.standard_normal(new.whitened_mean.shape) - kept * old.whitened_mean
         change = np.zeros_like(self.value)
-        change[:, columns] = solve_triangular(new.root, new.whitened_mean + residual, check_finite=False).reshape(
-            len(change), -1
-        )
+        change[:, columns] = _solved(new.roots, new.whitened_mean + residual, "N").reshape(len(change), -1)
         self.value = self.value + change
         return change
+
+
+def _solved(roots: Sequence[Floats], vectors: Floats, form: str) -> Floats:
+    return np.array([solve_triangular(*each, form, check_finite=False) for each in zip(roots, vectors, strict=True)])

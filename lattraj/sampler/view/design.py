@@ -7,7 +7,6 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, hstack
 
 from lattraj.kernels.compiling import Floats, Singles
-from lattraj.kernels.lanes import WIDTH
 from lattraj.model.spatial.fields import Recent
 from lattraj.sampler.kernels import sparse
 from lattraj.study.index import Index, Ints
@@ -39,17 +38,30 @@ class DistinctRows:
         if self.rows.nnz:
             sparse.add_pull(*self._single, slope, out)
 
+    def gram(self, columns: Ints, weight: Floats) -> Floats:
+        """X' diag(weight) X for these columns: (stick, column, column)."""
+        rows, weight = self._subset(columns), self._pooled(weight)
+        bounds, column = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32)
+        return sparse.gram(bounds, column, rows.data, len(columns), weight)
+
     def products(self, columns: Ints, weight: Floats, linear: Floats) -> Floats:
-        """X' diag(weight) X, bordered by X' linear, for these columns: (stick, column + 1, column + 1)."""
-        rows, p = self._subsets(columns.tobytes(), lambda: self.rows[:, columns].sorted_indices()), len(columns)
-        weight, linear = (np.array([np.bincount(self.row, each) for each in x]) for x in (weight, linear))
-        out, lanes = np.zeros((len(weight), p + 1, p + 1)), np.zeros((rows.shape[0], WIDTH))
-        for first in range(0, len(out), WIDTH):
-            lanes[:, : len(out) - first] = weight[first : first + WIDTH].T
-            upper = sparse.gram(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data, p, lanes).T
-            out[first : first + WIDTH, :p, :p] = (upper + np.triu(upper, 1).mT)[: len(out) - first]
-        out[:, :p, p] = linear @ rows
+        """That, bordered by X' linear: (stick, column + 1, column + 1)."""
+        out = np.zeros((len(weight), len(columns) + 1, len(columns) + 1))
+        out[:, :-1, :-1], out[:, :-1, -1] = self.gram(columns, weight), self._pooled(linear) @ self._subset(columns)
         return out
+
+    def sums(self, weights: csr_array, columns: Ints) -> Floats:
+        """weights (sum, entry) @ X."""
+        pooled = csr_array(
+            (weights.data, self.row[weights.indices], weights.indptr), (weights.shape[0], self.rows.shape[0])
+        )
+        return (pooled @ self._subset(columns)).toarray()
+
+    def _pooled(self, values: Floats) -> Floats:
+        return np.array([np.bincount(self.row, each) for each in values])
+
+    def _subset(self, columns: Ints) -> csr_array:
+        return self._subsets(columns.tobytes(), lambda: self.rows[:, columns].sorted_indices())
 
 
 class Design:

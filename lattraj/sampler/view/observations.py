@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtri_exp
 
-from lattraj.kernels.compiling import Floats
-from lattraj.study.index import Index
+from lattraj.kernels.compiling import Floats, kernel
+from lattraj.study.index import Index, Ints
 
 
 class Observations:
@@ -50,9 +50,19 @@ class Observations:
 
     def truncation(self, threshold: Floats, rest: Floats) -> tuple[Floats, Floats]:
         """The least and greatest zeta (group) at which zeta + rest crosses no threshold."""
-        gap, breaks = threshold - rest.take(self.cell), self.sign > 0
-        lower = self.reduce(np.maximum, np.where(breaks, gap, -np.inf))
-        return lower, self.reduce(np.minimum, np.where(breaks, np.inf, gap))
+        return _intervals(self.bounds, self.cell, self.sign, threshold, rest.ravel())
+
+
+@kernel
+def _intervals(bounds: Ints, cell: Ints, sign: Floats, threshold: Floats, rest: Floats) -> tuple[Floats, Floats]:
+    lower, upper = np.empty(len(bounds) - 1), np.empty(len(bounds) - 1)
+    for g in range(len(lower)):
+        low, high = -np.inf, np.inf
+        for j in range(bounds[g], bounds[g + 1]):
+            gap = threshold[j] - rest[cell[j]]
+            low, high = max(low, gap if sign[j] > 0 else -np.inf), min(high, np.inf if sign[j] > 0 else gap)
+        lower[g], upper[g] = low, high
+    return lower, upper
 
 
 def log_expit_sum(margin: Floats) -> float:

@@ -19,6 +19,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.subtensor import IncSubtensor, Subtensor
 from scipy import special
 
 _REWRITES = "canonicalize", "stabilize", "specialize", "lattraj_drop_marks", "local_check_parameter_to_ninf_switch"
@@ -86,6 +87,10 @@ class Program:
             order, index = (*op.drop, *op.shuffle), [None if axis == "x" else slice(None) for axis in op.new_order]
             turned = names[0] if list(order) == sorted(order) else f"{names[0]}.transpose({self._bound(order)})"
             return f"{turned}[{self._bound((*[0] * len(op.drop), *index))}]"
+        if isinstance(op, Subtensor | IncSubtensor) and len(op.idx_list) == 1 and not isinstance(op.idx_list[0], slice):
+            if isinstance(op, Subtensor):
+                return f"{names[0]}[{names[1]}]"
+            return None if op.set_instead_of_inc else f"{self._bound(_added)}({', '.join(names)})"
         if isinstance(op, CAReduce) and isinstance(op.scalar_op, ps.Add):
             return f"np.add.reduce({names[0]}, {self._bound(op.axis)})"
         if not isinstance(op, Elemwise) or not {"float64", "bool"} & {each.dtype for each in node.outputs}:
@@ -95,6 +100,12 @@ class Program:
             return _FORMS[name].format(*names) if name in _FORMS else f" {_OPERATORS[name]} ".join(names)
         function = getattr(special if spec[0].startswith("scipy.special.") else np, spec[0].split(".")[-1], None)
         return f"{self._bound(function)}({', '.join(names)})" if function and spec[1:] == (len(names), 1) else None
+
+
+def _added(array: Any, value: Any, at: Any) -> Any:
+    array = array.copy()
+    array[at] += value
+    return array
 
 
 def _indirect(node: Apply) -> Callable[..., list[Any]]:

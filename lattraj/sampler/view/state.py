@@ -8,6 +8,7 @@ from scipy.stats import gamma
 
 from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.kernels.compiling import Floats
+from lattraj.kernels.strips import cut
 from lattraj.model.graph.queries import Point, evaluator, parents
 from lattraj.model.sticks import signs
 from lattraj.model.terms.effect import Effect
@@ -78,7 +79,15 @@ class State:
             raise InputError("observed_state holds a transition that the study declares impossible.")
         self.sign = np.zeros_like(self.eta)
         self.sign[:, seen] = sign * (forced == 0)
-        self.observations = Observations(self.sign, self.index)
+        self.observations, index = Observations(self.sign, self.index), self.index
+        depth = (np.arange(1, self.n_sticks + 1)[:, None] * (self.sign != 0)).max(axis=0)
+        first, count = index.visit_bounds[:-1], np.diff(index.visit_bounds)
+        at_risk = np.maximum.reduceat(depth, index.cell_bounds[first])
+        by_plot = index.site_bounds[:-1], index.cell_bounds[first], index.plot_size, first, count, np.ones_like(count)
+        self.strips = cut(at_risk, len(depth), *by_plot)
+        """Of the sticks that are at risk in each plot. Their rows are the sites."""
+        for effect in self.effects:
+            effect.set_at_risk(at_risk)
 
     def load(self, point: Point) -> None:
         self.hyper.load(point)

@@ -1,0 +1,86 @@
+"""Leapfrog steps of an effect's standard normals z (stick, row), with a mass that follows them through time.
+
+An innovation moves all later levels, so its force f holds the force on the next: f[v] = link[v + 1] f[v + 1] + noise.
+The mass is the identity plus the covariance of that autoregression, which estimates the curvature. A Kalman filter that
+runs back in time applies an inverse root S of it:
+
+    y[v] = speed[v] (g[v] - m[v]),    m[v - 1] = link[v] (g[v] - speed[v] y[v])
+
+``squares`` is the mean of f[v]², and ``products`` that of f[v] f[v - 1]. Only rows in the `Strips` are read or set.
+"""
+
+import numpy as np
+
+from lattraj.kernels.compiling import Singles, kernel
+from lattraj.kernels.lanes import filled, read, sqrt, write
+from lattraj.kernels.strips import Strips, size
+from lattraj.sampler.kernels.special import ONE, single
+
+_LEAST = single(1e-3)
+"""A mean square force below this says nothing of its link."""
+
+
+@kernel
+def learn(strips: Strips, force: Singles, rate: float, squares: Singles, products: Singles) -> None:
+    """Move the two means this share of the way to one force's values."""
+    new, old = single(rate), single(1 - rate)
+    for strip in strips:
+        n = size(strip)
+        before = filled(force, n, 0)
+        for v in range(strip["own"]):
+            row = strip["row"] + v * strip["width"]
+            now = read(force, row, n)
+            write(squares, row, n, old * read(squares, row, n) + new * now * now + single(1e-12))
+            write(products, row, n, old * read(products, row, n) + new * now * before + single(1e-12))
+            before = now
+
+
+@kernel
+def weights(strips: Strips, squares: Singles, products: Singles, shrinkage: float) -> tuple[Singles, Singles]:
+    """The filter's speed and link, with the products multiplied by the shrinkage."""
+    speed, link = np.empty_like(squares), np.empty_like(squares)
+    for strip in strips:
+        n = size(strip)
+        explained = filled(squares, n, 0)
+        for v in range(strip["own"] - 1, -1, -1):
+            row = strip["row"] + v * strip["width"]
+            square, product = read(squares, row, n), single(shrinkage) * read(products, row, n)
+            variance, slope = square - min(explained, square), product / (square + _LEAST)
+            write(speed, row, n, ONE / sqrt(ONE + variance))
+            write(link, row, n, slope)
+            explained = slope * (product - slope * variance / (ONE + variance))
+    return speed, link
+
+
+@kernel
+def leapfrog(
+    strips: Strips,
+    speed: Singles,
+    link: Singles,
+    z: Singles,
+    velocity: Singles,
+    force: Singles,
+    kick: float,
+    drift: float,
+) -> None:
+    """velocity += kick · S (force - z), and then z += drift · S' velocity.
+
+    The drift is shortened so that, where the mass is the curvature, the steps are a rotation and keep the energy
+    exactly. Both are shears, so they keep volume however they round.
+    """
+    push, step = single(kick), single(drift / (1 + drift * drift / 4))
+    for strip in strips:
+        n = size(strip)
+        carried = filled(z, n, 0)
+        for v in range(strip["own"] - 1, -1, -1):
+            row = strip["row"] + v * strip["width"]
+            pull, s = read(force, row, n) - read(z, row, n), read(speed, row, n)
+            y = s * (pull - carried)
+            write(velocity, row, n, read(velocity, row, n) + push * y)
+            carried = read(link, row, n) * (pull - s * y)
+        carried = filled(z, n, 0)
+        for v in range(strip["own"]):
+            row = strip["row"] + v * strip["width"]
+            earlier, s = read(link, row, n) * carried, read(speed, row, n)
+            carried = s * (s * earlier - read(velocity, row, n))
+            write(z, row, n, read(z, row, n) + step * (earlier - carried))

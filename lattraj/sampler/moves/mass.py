@@ -1,0 +1,80 @@
+"""The mass of a Hamiltonian trajectory, which warm-up learns as running means of the posterior's curvature.
+
+The curvature is the likelihood's information for the joint coefficients, and the mean square force for all else.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lattraj.kernels.compiling import Floats
+from lattraj.sampler.kernels import leapfrog
+from lattraj.sampler.moves.coordinates import Coordinates, Force
+
+_HYPER_SHARE, _COEFFICIENT_SHARE = 0.1, 0.5
+"""Of the curvature, these take only a share, since they have furthest to go, along ridges. Both are from trials."""
+
+
+class Mass:
+    """Dense among the hyperparameters and among each stick's joint coefficients, and along time for the effects."""
+
+    def __init__(self, coordinates: Coordinates, learnt: dict[str, NDArray[Any]]) -> None:
+        self._coordinates, state, n_hyper = coordinates, coordinates.state, len(coordinates.moved)
+        places = n_hyper + np.arange(state.coefficients.value.size).reshape(state.coefficients.value.shape)
+        self._columns = np.arange(state.coefficients.n_joint)
+        joint = places[:, self._columns].reshape(state.coefficients.n_independent, -1)
+        self._blocks = np.arange(n_hyper)[None], joint, places[:, len(self._columns) :].reshape(-1, 1)
+        """Positions (block, member)."""
+        self._means = [np.tile(np.eye(block.shape[1]), (len(block), 1, 1)) for block in self._blocks]
+        self._z = {effect: np.zeros((2, *effect.unread.shape), dtype=np.float32) for effect in state.effects}
+        learnt |= zip(("hyperparameters", "joint coefficients", "other coefficients"), self._means, strict=True)
+        learnt |= {f"forces on {effect.label}": means for effect, means in self._z.items()}
+        self._factored: list[Floats] = []
+
+    def factor(self) -> None:
+        """Take up what has been learnt, or restored with a chain."""
+        if not (self._factored and all(map(np.array_equal, self._means, self._factored))):
+            self._factored = [mean.copy() for mean in self._means]
+            masses = [mean * (1 + 1e-9 * np.eye(mean.shape[1])) for mean in self._means]
+            self._roots, self._inverses = ([*map(f, masses)] for f in (np.linalg.cholesky, np.linalg.inv))
+
+    def momentum(self, rng: np.random.Generator) -> Floats:
+        """A draw of the position's."""
+        return self._times(self._roots, rng.standard_normal(sum(block.size for block in self._blocks)))
+
+    def velocity(self, momentum: Floats) -> Floats:
+        return self._times(self._inverses, momentum)
+
+    def filters(self, turns: float) -> list[tuple[Any, ...]]:
+        """What `leapfrog` takes first, for each effect. The links are shrunk while they rest on few turns."""
+        shrinkage, effects = 1 - (1 + turns) ** -2, self._coordinates.likelihood.effects
+        return [(e.z_strips, *leapfrog.weights(e.z_strips, *self._z[e], shrinkage)) for e in effects]
+
+    def learn(self, seen: list[Force], rate: float) -> None:
+        """Move this share of the way to what these forces and the present state say."""
+        coordinates, state = self._coordinates, self._coordinates.state
+        hyper, _, others = (np.array([force.position[block] for force in seen]) for block in self._blocks)
+        scale = coordinates.affine(state.hyper.parameters)[1][:, self._columns].reshape(self._blocks[1].shape)
+        information = coordinates.likelihood.information(self._columns)
+        precision = state.coefficients.precision(
+            state.hyper.parameters, _COEFFICIENT_SHARE * information, self._columns
+        )
+        latest = (
+            np.eye(hyper.shape[2]) + _HYPER_SHARE * hyper[:, 0].T @ hyper[:, 0] / len(seen),
+            precision * scale[:, None] * scale[..., None],
+            1 + _COEFFICIENT_SHARE * np.square(others).mean(axis=0)[..., None],
+        )
+        for mean, value in zip(self._means, latest, strict=True):
+            mean += rate * (value - mean)
+        for count, force in enumerate(seen, 1):
+            share = rate / (len(seen) * (1 - rate) + count * rate)
+            for effect, pull in zip(coordinates.likelihood.effects, force.z, strict=True):
+                leapfrog.learn(effect.z_strips, pull, share, *self._z[effect])
+
+    def _times(self, matrices: list[Floats], vector: Floats) -> Floats:
+        out = np.empty_like(vector)
+        for matrix, block in zip(matrices, self._blocks, strict=True):
+            if block.size:
+                out[block] = (matrix @ vector[block, None])[..., 0]
+        return out
