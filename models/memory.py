@@ -53,7 +53,7 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
     terms = {name: f for name, f in shrunk_terms(study).items() if study.design("visit", f"0 + {f}").matrix.any()}
     with pm.Model(coords=study.coords | {"term": list(terms)}) as model:
         eta = linear("first", "first", 0, 3 * prior_width) + linear("transition", "previous", 2 * stay, 3 * prior_width)
-        eta += linear("gap", "previous:log(gap)", -stay, 0.5 * prior_width)
+        eta += linear("gap", "previous:log(gap)", -stay, 1.5 * prior_width)
         if terms:
             sigma = scale("term", 0.5, dims="term")
             eta += sum(linear(name, terms[name], 0, sigma[at]) for at, name in enumerate(terms))

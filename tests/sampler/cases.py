@@ -134,8 +134,6 @@ CASES = {
     "two visits": lambda: paper_like(two_visits()),
     "several visits, islands and gaps": lambda: paper_like(ragged()),
     "no subplots": lambda: paper_like(toy_study(plots=9, visits=(5, 2, 4))),
-    "wide plots": lambda: paper_like(toy_study(plots=3, visits=(3, 2), layout=[divmod(n, 6) for n in range(18)])),
-    "irregular years": lambda: paper_like(toy_study(plots=9, visits=(2, 2, 1, 6))),
     "elaborate": lambda: elaborate(ragged()),
     "tiled": lambda: paper_like(toy_study(plots=14, visits=(3, 2, 4)), method="tiled"),
     "tiled, with subplots": lambda: paper_like(toy_study(plots=10, layout=[(0, 0), (0, 1)]), method="tiled"),
@@ -145,4 +143,8 @@ CASES = {
     "reverting and tiled": lambda: reverting(toy_study(plots=11, visits=(5, 1, 3)), method="tiled"),
     "groups and visits": lambda: grouped(ragged()),
     "no gradient": lambda: without_a_gradient(toy_study(plots=6, visits=(3,))),
+}
+FORCE_CASES = CASES | {
+    "wide plots": lambda: paper_like(toy_study(plots=3, visits=(3, 2), layout=[divmod(n, 6) for n in range(18)])),
+    "irregular years": lambda: paper_like(toy_study(plots=9, visits=(2, 2, 1, 6))),
 }

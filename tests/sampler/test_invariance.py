@@ -22,7 +22,7 @@ from lattraj.sampler.moves.move import ACCEPTED, PROPOSED
 from lattraj.sampler.moves.utilities import UtilityBlock
 from lattraj.sampler.schedules import SCHEDULES
 from lattraj.sampler.view import coefficients
-from tests.sampler.cases import CASES, paper_like, two_visits
+from tests.sampler.cases import CASES, FORCE_CASES, paper_like, two_visits
 
 LIMIT = 4.7
 """Of some 4,000 z scores in this file, a correct sampler passes this once in a hundred seeds."""
@@ -160,7 +160,7 @@ def test_no_move_needs_what_is_stale(schedule, whole):
 )
 def test_forces_are_the_slopes_of_the_density(case, form, monkeypatch):
     monkeypatch.setattr(spatial, "_GRID", 0.005)
-    model, rng = CASES[case](), np.random.default_rng(0)
+    model, rng = FORCE_CASES[case](), np.random.default_rng(0)
     state = lt.PolyaGammaGibbs(model=model).state
     point, states = joint_draws(model, 2)[0]
     state.set_states(states)

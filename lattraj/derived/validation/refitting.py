@@ -19,7 +19,7 @@ from lattraj.fitting.files import write_bytes
 from lattraj.fitting.parallel import run_tasks
 from lattraj.fitting.running.progress import Display
 
-SHORT = {"chains": 1, "tune": 150, "draws": 250}
+SHORT = {"chains": 1, "tune": 100, "draws": 150}
 """The fits of a backtest, whose scores settle long before R-hat does."""
 
 type Task = tuple[Any, Fold]

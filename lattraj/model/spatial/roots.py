@@ -47,7 +47,7 @@ class KroneckerRoot(CholeskyRoot):
         rows, self._plots = field.all_rows, np.argsort(field.rank, kind="stable")
         years = np.unique(rows.spans)
         self.field, self.shape, self._matrices = field, (len(years) - 1, len(self._plots)), Recent(n_sticks + 1)
-        self.size, self.entries, self.kriged = int(np.prod(self.shape)), len(self._plots) ** 2, np.zeros(0)
+        self.size, self.entries, self.kriged = int(np.prod(self.shape)), len(self._plots) ** 2, np.zeros((0, 0))
         start, end = rows.spans[:, rows.span]
         period, row = np.nonzero((start <= years[:-1, None]) & (years[1:, None] <= end))
         row_of = np.full(self.shape, -1)

@@ -64,7 +64,7 @@ class Hamiltonian(Move):
         velocities = [rng.standard_normal(own.shape, dtype=np.float32) for own in z]
 
         def energy() -> float:
-            return 0.5 * float(momentum @ mass.velocity(momentum) + sum(map(_squares, z + velocities)))
+            return mass.energy(momentum) + sum(map(_squares, z + velocities)) / 2
 
         def push(force: Force, kick: float, size: float) -> None:
             momentum[:] += kick * force.position
@@ -80,9 +80,9 @@ class Hamiltonian(Move):
             for step in range(steps):
                 if fresh := step and rng.random() < _REFRESHMENT * size:
                     push(force, size / 2, 0.0)
-                    gain -= momentum @ mass.velocity(momentum) / 2
+                    gain -= mass.energy(momentum)
                     momentum[len(coordinates.moved) :] = mass.momentum(rng)[len(coordinates.moved) :]
-                    gain += momentum @ mass.velocity(momentum) / 2
+                    gain += mass.energy(momentum)
                 push(force, size if step and not fresh else size / 2, size)
                 position = position + size * (velocity := mass.velocity(momentum))
                 if not momentum @ velocity < _DIVERGENT * (10 + len(velocity)):

@@ -46,6 +46,9 @@ class Mass:
     def velocity(self, momentum: Floats) -> Floats:
         return self._times(self._inverses, momentum)
 
+    def energy(self, momentum: Floats) -> float:
+        return float(momentum @ self.velocity(momentum)) / 2
+
     def filters(self, turns: float) -> list[tuple[Any, ...]]:
         """What `leapfrog` takes first, for each effect. The links are shrunk while they rest on few turns."""
         shrinkage, effects = 1 - (1 + turns) ** -2, self._coordinates.likelihood.effects
