@@ -85,6 +85,11 @@ def diagnostics(posterior: xr.Dataset) -> dict[str, Any]:
     }
 
 
+def cpu_seconds() -> float:
+    """Of the child processes that have ended."""
+    return os.times().children_user + os.times().children_system
+
+
 def run_watched(command: list[str], environment: Mapping[str, str] | None = None) -> tuple[str, float]:
     """What a command prints, and the peak gigabytes of it and its children, with shared pages counted once."""
     with tempfile.TemporaryFile("w+") as output:

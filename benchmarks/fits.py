@@ -7,14 +7,10 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from common import REAL, SIMULATED, load_study, print_table, run_watched
+from common import REAL, SIMULATED, cpu_seconds, load_study, print_table, run_watched
 
 import lattraj as lt
 from lattraj.study.exporting import write_folder
-
-
-def cpu_seconds() -> float:
-    return os.times().children_user + os.times().children_system
 
 
 def write_simulated(name: str, folder: Path) -> Path:

@@ -7,14 +7,13 @@ The cut and the fit never see the last map. LATTRAJ_DATA holds each study's fold
 
 import argparse
 import os
-import resource
 import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from common import print_table, run_watched
+from common import cpu_seconds, print_table, run_watched
 
 import lattraj as lt
 from lattraj.raster import cut_study, score_map
@@ -54,9 +53,9 @@ def rows(name: str, options: argparse.Namespace) -> Iterator[dict[str, object]]:
         command += [f"--from={key}={file}" for key, file in past.items()]
         command += [f"--covariate={key}={file}" for key, file in covariates.items()]
         command += [f"--ignore={code}" for code in series["ignore"]]
-        began, used = time.perf_counter(), resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
+        began, used = time.perf_counter(), cpu_seconds()
         _, gigabytes = run_watched(command)
-        seconds, used = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - used
+        seconds, used = time.perf_counter() - began, cpu_seconds() - used
         scores = score_map(out / "map.tif", observed, past, out=out / "score.tif", overwrite=True)
         yield {
             "forecast": f"{name}, {year}",

@@ -23,12 +23,16 @@ DOCS = Path(__file__).resolve().parent
 
 
 def failed_examples() -> int:
-    """Each docstring runs in an empty folder, with a small simulated `study` and a short `fit` of it."""
+    """Each docstring runs in an empty folder, with the names that docs/api.md lists."""
     runner, root = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), DOCS.parent
     with warnings.catch_warnings(action="ignore", category=lt.LattrajWarning):
         study = lt.simulate(plots=12, seed=0).study
         fit = lt.fit(study, draws=20, tune=20, chains=2, cores=1, seed=0, progressbar=False)
-        given = {"lt": lt, "np": np, "pd": pd, "pm": pm, "study": study, "fit": fit}
+        scenario = lt.project(fit, years=10, draws=20)
+        series = lt.simulate(plots=12, size=1, visits=5, seed=0).study
+        backtest = lt.validate(series, model="markov", holdout="after", draws=10, tune=10, chains=1, progressbar=False)
+        given = {"lt": lt, "np": np, "pd": pd, "pm": pm}
+        given |= {"study": study, "fit": fit, "scenario": scenario, "backtest": backtest}
         for file in sorted((root / "lattraj").rglob("*.py")):
             if ">>>" not in file.read_text(encoding="utf-8"):
                 continue

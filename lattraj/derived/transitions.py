@@ -20,14 +20,29 @@ def transitions(fit: Fit, *, expected: bool = False, prob: float = 0.95, seed: i
 
         M[a, b] = #{y0 = a and y1 = b} / #{y0 = a}.
 
-    With ``expected``, the probabilities stand in for the drawn states: M[a, b] = sum(p0[a] p1[b]) / sum(p0[a]).
     Where the model has memory, y0 is the observed state, and each visit remembers the states drawn at those before.
     Fitted and observed values count the same sites: those seen at both the first and the last visit of a plot that
     was visited more than once.
 
-    Returns ``mean``, the equal-tailed interval ``lower`` to ``upper`` of mass `prob`, ``observed`` and ``count``, all
-    (from, to), and ``draws`` (sample, from, to). A state in which no such site starts has a row of NaN, and the
-    attribute ``note`` names it.
+    Parameters
+    ----------
+    fit
+        Any fit with latent draws.
+    expected
+        Let the probabilities stand in for the drawn states: M[a, b] = sum(p0[a] p1[b]) / sum(p0[a]).
+    prob, seed
+        The mass of the equal-tailed intervals, and the seed of the states.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``mean``, ``lower``, ``upper``, ``observed`` and ``count``, all (from, to), and ``draws`` (sample, from,
+        to). A state in which no such site starts has a row of NaN, and the attribute ``note`` names it.
+
+    Examples
+    --------
+    >>> lt.transitions(fit)["mean"].dims
+    ('from', 'to')
     """
     if not 0 < prob < 1:
         raise InputError(f"prob is the mass of the credible interval and must lie between 0 and 1, not {prob}.")

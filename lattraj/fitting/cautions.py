@@ -61,9 +61,9 @@ def _short_ranges(tree: xr.DataTree, study: Study, terms: Sequence[Term], memory
         else:
             advice = "Use `--model memory`, or `--model flexible`, which gives plots noise of their own."
         yield (
-            f"The range phi is below the spacing of the plots. It is about {phi:.2g} km, and a typical plot is "
-            f"{spacing:.2g} km from its nearest. So {term.name} stands in for noise of each plot's own: phi is no "
-            f"scale of the landscape, and a new place learns little from its neighbours. {advice}"
+            f"The range phi is below the spacing of the plots. It is about {_rounded(phi)} km, and a typical plot is "
+            f"{_rounded(spacing)} km from its nearest. So {term.name} stands in for noise of each plot's own: "
+            f"phi is no scale of the landscape, and a new place learns little from its neighbours. {advice}"
         )
 
 
@@ -74,3 +74,7 @@ def _ridge(study: Study, terms: Sequence[Term], memory: bool) -> Iterator[str]:
             "between sites explain persistence equally well. The next survey's forecast is little affected, but "
             "their coefficients and longer projections rest on the priors. A third visit tells them apart."
         )
+
+
+def _rounded(km: float) -> str:
+    return np.format_float_positional(km, 2, fractional=False, trim="-")

@@ -1,6 +1,6 @@
 """Whether the chains can be trusted, and what to do if they cannot."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -136,14 +136,18 @@ def diagnose(posterior: xr.Dataset, sample_stats: xr.Dataset | None = None) -> C
 def scalars(posterior: xr.Dataset) -> Iterator[tuple[str, NDArray[Any]]]:
     """The label and the draws (chain, draw) of each value that is not constant."""
     for name, variable in posterior.data_vars.items():
-        variable = variable.transpose("chain", "draw", ...)
-        labels = [variable[dim].values for dim in variable.dims[2:]]
-        values = variable.values.astype(float)
-        for position in np.ndindex(values.shape[2:]):
-            draws = values[(..., *position)]
+        values = variable.transpose("chain", "draw", ...).values.astype(float)
+        for label, position in labelled(str(name), variable).items():
+            draws = values[(..., *position.values())]
             if not (np.isfinite(draws).all() and np.ptp(draws) <= 1e-12 * np.abs(draws).max()):
-                where = ", ".join(str(axis[i]) for axis, i in zip(labels, position, strict=True))
-                yield f"{name}[{where}]" if position else str(name), draws
+                yield label, draws
+
+
+def labelled(name: str, variable: xr.DataArray) -> dict[str, dict[Hashable, int]]:
+    """The position of each of a variable's values, by its label in the table."""
+    axes = {dim: variable[dim].values for dim in variable.dims if dim not in ("chain", "draw")}
+    positions = (dict(zip(axes, at, strict=True)) for at in np.ndindex(*map(len, axes.values())))
+    return {f"{name}[{', '.join(str(axes[dim][i]) for dim, i in at.items())}]" if at else name: at for at in positions}
 
 
 def _row(draws: NDArray[Any]) -> list[float]:

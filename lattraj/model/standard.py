@@ -51,7 +51,18 @@ class Standard:
         return alpha @ design_matrix("H", self._study.initial).T + zeta + self._further("start")
 
     def drift(self, matrix: TensorVariable | None = None) -> TensorVariable:
-        """X beta, or the same with another matrix that has the columns of X; and the formula's group effects."""
+        """X beta, or the same with another matrix that has the columns of X; and the formula's group effects.
+
+        Parameters
+        ----------
+        matrix
+            (step, drift_term). By default X.
+
+        Returns
+        -------
+        TensorVariable
+            (stick, step)
+        """
         if not self._study.index.step_cell.size:
             return pt.constant(0.0)
         beta = self._coefficients("beta", self.unit / column_sizes(self._study.drift), "drift_term")
@@ -82,7 +93,21 @@ class Standard:
         return self._further("visit")
 
     def noise(self, name: str, *, median: float = 0.02, dims: str | None = None) -> TensorVariable:
-        """A log-normal standard deviation whose median is a share of the unit (95% within a factor of 12)."""
+        """A log-normal standard deviation whose median is a share of the unit (95% within a factor of 12).
+
+        Parameters
+        ----------
+        name
+            Of the random variable.
+        median
+            That share.
+        dims
+            "stick", for one value a stick.
+
+        Returns
+        -------
+        TensorVariable
+        """
         return self._prior(
             name, lambda name: pm.LogNormal(name, pt.log(median * self.unit), 1.25, dims=dims), dims=dims
         )

@@ -32,6 +32,18 @@ class Study(StudyData):
 
     Make one with ``read_study`` or ``Study.from_tables``. It never changes: ``subset`` and the ``with_`` methods give
     new studies, and the tables that it hands out are copies.
+
+    Attributes
+    ----------
+    states
+        In the order of the sticks.
+    index
+        The positions that tie its plots, sites, visits and cells together.
+
+    Examples
+    --------
+    >>> len(study.subset(["P01", "P02"]).plots)
+    2
     """
 
     @classmethod
@@ -59,9 +71,30 @@ class Study(StudyData):
     ) -> "Study":
         """Check and join DataFrames that have the columns of a study folder's files.
 
-        ``adjacency`` replaces the subplots' grid positions: a square 0/1 matrix (dense, sparse or a labelled
-        DataFrame), a list or table of pairs of subplots, or a mapping from plots to either. ``priors`` and
-        ``cut`` are those tables of study.toml. The other options are those of ``read_study``.
+        Parameters
+        ----------
+        observations, plots, subplots, climate, events
+            As the files of those names.
+        adjacency
+            In place of the subplots' grid positions: a square 0/1 matrix (dense, sparse or a labelled DataFrame), a
+            list or table of pairs of subplots, or a mapping from plots to either.
+        initial, drift, visit, impossible, states, recode, columns, nearest_year, crs
+            As for `read_study`.
+        priors, cut
+            Those tables of study.toml.
+        surroundings
+            As the file of that name, which `cut_study` writes.
+
+        Returns
+        -------
+        Study
+
+        Examples
+        --------
+        >>> seen = pd.DataFrame({"plot": list("aabb"), "year": [2000, 2010] * 2, "state": list("xyxx")})
+        >>> places = pd.DataFrame({"plot": ["a", "b"], "x_km": [0, 3], "y_km": [0, 4]})
+        >>> lt.Study.from_tables(seen, places).states
+        ('x', 'y')
         """
         tables = observations, plots, subplots, climate, events, surroundings, adjacency
         given = dict(zip(joining.TABLES, tables, strict=True))
@@ -89,6 +122,22 @@ class Study(StudyData):
         """The design of any formula, for the initial state ("start"), the drift ("change") or one visit ("visit").
 
         A constant or collinear column is only a warning here, since a model's priors may be meant to settle it.
+
+        Parameters
+        ----------
+        part
+            "start", "change" or "visit".
+        formula
+            A right-hand side.
+
+        Returns
+        -------
+        Design
+
+        Examples
+        --------
+        >>> study.design("change", "diff(temp)").columns
+        ('Intercept', 'diff(temp)')
         """
         if part not in ("start", "change", "visit"):
             raise InputError(f"The part of a design is 'start', 'change' or 'visit', not {quoted(part)}.")
@@ -106,7 +155,17 @@ class Study(StudyData):
         return (*self.reading_notes, *remarks.review(self).lines)
 
     def subset(self, plots: Iterable[Any]) -> "Study":
-        """The study of the named plots alone. Covariates keep all their classes, and are standardised afresh."""
+        """The study of the named plots alone. Covariates keep all their classes, and are standardised afresh.
+
+        Parameters
+        ----------
+        plots
+            Their names.
+
+        Returns
+        -------
+        Study
+        """
         names = {as_text(plots)} if isinstance(plots, str) else set(map(as_text, plots))
         known = set(self._tables.plots["plot"])
         if unknown := sorted(names - known):
@@ -117,7 +176,17 @@ class Study(StudyData):
         return self._relative(self._tables.observing(rows[rows["plot"].isin(names)]), ())
 
     def with_observations(self, table: pd.DataFrame) -> "Study":
-        """The study with other observations of its sites, in its states. Plots left without any are left out."""
+        """The study with other observations of its sites, in its states. Plots left without any are left out.
+
+        Parameters
+        ----------
+        table
+            With the columns of observations.csv.
+
+        Returns
+        -------
+        Study
+        """
         notes = Notes()
         rows, _ = cleaning.clean_observations(Table.of(table, "observations").named({}), self.states, None, notes)
         rows = joining.match_observations(rows, Table(self._tables.plots, "the study"), notes)
@@ -128,7 +197,17 @@ class Study(StudyData):
         return self._relative(self._tables.observing(rows.frame), tuple(notes.lines))._possible()
 
     def with_events(self, table: pd.DataFrame) -> "Study":
-        """The study with other events at its plots. The table may have no rows."""
+        """The study with other events at its plots. The table may have no rows.
+
+        Parameters
+        ----------
+        table
+            With the columns of events.csv.
+
+        Returns
+        -------
+        Study
+        """
         notes = Notes()
         rows = cleaning.clean_covariates(Table.of(table, "events").named({}), ["plot", "year"], notes)
         rows = joining.match_plots(rows, self._tables.plots["plot"], "the study", notes)
@@ -152,7 +231,17 @@ class Study(StudyData):
         return replace(self, _tables=tables, classes=classes | self.classes, reading_notes=notes)
 
     def with_states(self, order: Sequence[str]) -> "Study":
-        """The study with its states in another order."""
+        """The study with its states in another order.
+
+        Parameters
+        ----------
+        order
+            All the states, each once.
+
+        Returns
+        -------
+        Study
+        """
         states = declared_states(order)
         if unknown := [name for name in states if name not in self.states]:
             raise InputError(f"The study has no state {listing(unknown)}.{suggestion(unknown[0], self.states)}")
@@ -163,7 +252,17 @@ class Study(StudyData):
     def with_formulas(
         self, *, initial: str | None = None, drift: str | None = None, visit: str | None = None
     ) -> "Study":
-        """The study with other formulas; one that is not given stays, and an empty visit formula is none."""
+        """The study with other formulas; one that is not given stays, and an empty visit formula is none.
+
+        Parameters
+        ----------
+        initial, drift, visit
+            Right-hand sides, as for `read_study`.
+
+        Returns
+        -------
+        Study
+        """
         formulas = (self.formulas[0] if initial is None else initial, self.formulas[1] if drift is None else drift)
         study = replace(
             self, formulas=formulas, visit_formula=self.visit_formula if visit is None else visit or None

@@ -56,6 +56,7 @@ class StudyData:
 
     @property
     def plots(self) -> pd.DataFrame:
+        """A row for each plot, with its coordinates and covariates."""
         return self._tables.plots.copy()
 
     @property
@@ -74,6 +75,7 @@ class StudyData:
 
     @property
     def events(self) -> pd.DataFrame | None:
+        """A row for each event, if the study has that table."""
         return None if self._tables.events is None else self._tables.events.copy()
 
     @property
@@ -88,6 +90,7 @@ class StudyData:
 
     @property
     def has_subplots(self) -> bool:
+        """Whether the plots are divided."""
         return "subplot" in self._tables.sites
 
     @cached_property
@@ -199,14 +202,17 @@ class StudyData:
 
     @property
     def initial(self) -> Design:
+        """The design of the initial formula."""
         return self._design("start", self.formulas[0])
 
     @property
     def drift(self) -> Design:
+        """The design of the drift formula."""
         return self._design("change", self.formulas[1])
 
     @property
     def visit(self) -> VisitDesign | None:
+        """The design of the visit formula, if there is one."""
         return None if self.visit_formula is None else self._design("visit", self.visit_formula)
 
     @property

@@ -50,6 +50,8 @@ def read_study(
 
     Parameters
     ----------
+    folder
+        Its path.
     initial, drift
         Right-hand sides, such as ``"slope * beers(aspect)"`` and ``"diff(temp)"``. The default is an intercept alone.
     visit
@@ -66,6 +68,16 @@ def read_study(
         Let the nearest year of climate stand in for a missing one, instead of refusing.
     crs
         The projection of the plots' ``x`` and ``y``, such as ``"EPSG:32619"``.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> folder = lt.simulate(plots=12).write("my_study")
+    >>> lt.read_study(folder, drift="diff(temp)").drift.columns
+    ('Intercept', 'diff(temp)')
     """
     path, notes = Path(folder), Notes()
     try:

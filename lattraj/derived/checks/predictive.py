@@ -19,22 +19,37 @@ _COLUMNS = ["check", "statistic", "part", "observed", "mean", "lower", "upper", 
 
 
 def predictive_checks(fit: Fit, *, draws: int = 200, seed: int = 0) -> pd.DataFrame:
-    """Compare the observed states with ``draws`` replicates whose random effects are drawn anew.
+    """Compare the observed states with replicates whose random effects are drawn anew.
 
-    One row for each statistic, with the columns
+    Parameters
+    ----------
+    fit
+        Of a model whose likelihood comes from `observe`. Any other raises `UnsupportedModelError`.
+    draws, seed
+        The number of replicates, and their seed.
 
-    - ``check``: "transitions" (counts, first to last visit), "steps" (counts between consecutive observations),
-      "spread" (variance of a share between plots, relative to independent subplots) or "neighbours" (agreement
-      beyond chance);
-    - ``statistic``, and ``part``: whether it describes the "start" or the "change";
-    - ``observed``, and the replicates' ``mean`` and central 95% (``lower``, ``upper``);
-    - ``z``: how far the observed value lies from the replicates, in standard deviations;
-    - ``tail``: the share of replicates in which this statistic lies as far out;
-    - ``p_value``: the share of replicates in which any statistic of the same check lies as far out;
-    - ``flagged``: whether that is at most 0.01.
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each statistic, with the columns
 
-    ``attrs["notes"]`` lists what could not be checked, and ``attrs["held"]`` the model's own terms that kept their
-    fitted values. Raises UnsupportedModelError for a model with another likelihood.
+        - ``check``: "transitions" (counts, first to last visit), "steps" (counts between consecutive observations),
+          "spread" (variance of a share between plots, relative to independent subplots) or "neighbours" (agreement
+          beyond chance);
+        - ``statistic``, and ``part``: whether it describes the "start" or the "change";
+        - ``observed``, and the replicates' ``mean`` and central 95% (``lower``, ``upper``);
+        - ``z``: how far the observed value lies from the replicates, in standard deviations;
+        - ``tail``: the share of replicates in which this statistic lies as far out;
+        - ``p_value``: the share of replicates in which any statistic of the same check lies as far out;
+        - ``flagged``: whether that is at most 0.01.
+
+        ``attrs["notes"]`` lists what could not be checked, and ``attrs["held"]`` the model's own terms that kept their
+        fitted values.
+
+    Examples
+    --------
+    >>> checks = lt.predictive_checks(fit, draws=50)
+    >>> missed = checks[checks["flagged"]]
     """
     if draws < 1 / LEVEL:
         raise InputError(f"draws must be at least {1 / LEVEL:.0f} for a check to be able to fail, not {draws}.")

@@ -38,11 +38,27 @@ def prior_sensitivity(
     years: int | None = None,
     **sampling: Any,
 ) -> xr.Dataset:
-    """Fit again with the priors' scales multiplied by each of ``widths``, and compare.
+    """Fit again with wider and narrower priors, and compare.
 
-    ``model`` is the fit's own, if that is not a shipped one; its build function must take ``prior_width``.
-    ``sampling`` goes to `fit`. The result is that of `order_sensitivity`, and also has ``parameters`` (variant,
-    summary, parameter).
+    Parameters
+    ----------
+    fit, years, **sampling
+        As for `order_sensitivity`.
+    model
+        The fit's own, if that is not a shipped one. Its build function must take ``prior_width``.
+    widths
+        What the priors' scales are multiplied by.
+
+    Returns
+    -------
+    xarray.Dataset
+        That of `order_sensitivity`, with ``parameters`` (variant, summary, parameter) too.
+
+    Examples
+    --------
+    >>> short = dict(draws=10, tune=10, chains=1, progressbar=False)
+    >>> lt.prior_sensitivity(fit, widths=[2], years=0, **short).sizes["variant"]
+    2
     """
     build = _own_model(fit, model)
     if not len(widths) or not all(np.isfinite(width) and width > 0 for width in widths):
@@ -73,19 +89,35 @@ def order_sensitivity(
     years: int | None = None,
     **sampling: Any,
 ) -> xr.Dataset:
-    """Fit again with the states in other ``orders``, and compare the expected transitions.
+    """Fit again with the states in other orders, and compare the expected transitions.
 
-    The default orders are the reverse, the commonest state first and the rarest first. The ``span`` "observed" runs
-    from the first to the last visit. "projected" runs ``years`` past the last visit in an unchanged climate
-    with no events, by default as long as the typical plot was followed; 0 leaves it out.
-    ``sampling`` goes to `fit`.
+    Parameters
+    ----------
+    fit
+        The first ``variant``, whose order of the states the result keeps.
+    model
+        The fit's own, if that is not a shipped one.
+    orders
+        By default the reverse, the commonest state first and the rarest first.
+    years
+        The ``span`` "observed" runs from the first to the last visit. "projected" runs so many years past the last,
+        in an unchanged climate with no events: by default as long as the typical plot was followed. 0 leaves it
+        out.
+    **sampling
+        As for `fit`.
 
-    Returns, with the fit itself as the first ``variant`` and the states in its order:
+    Returns
+    -------
+    xarray.Dataset
+        ``transitions`` (variant, span, summary, from, to) has the mean and the central 95%. ``shift`` (variant,
+        span, from, to) is the change in the mean, with its Monte Carlo error ``mcse``. ``sd`` (span, from, to) is
+        the posterior standard deviation in the fit itself, and ``converged`` is (variant).
 
-    - ``transitions`` (variant, span, summary, from, to): the mean and the central 95%;
-    - ``shift`` (variant, span, from, to): the change in the mean, with its Monte Carlo error ``mcse``;
-    - ``sd`` (span, from, to): the posterior standard deviation in the fit itself;
-    - ``converged`` (variant).
+    Examples
+    --------
+    >>> short = dict(draws=10, tune=10, chains=1, progressbar=False)
+    >>> lt.order_sensitivity(fit, orders=[study.states[::-1]], years=0, **short).sizes["variant"]
+    2
     """
     build, study = _own_model(fit, model), fit.study
     if orders is None:

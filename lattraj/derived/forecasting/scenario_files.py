@@ -28,7 +28,27 @@ def scenario_path(folder: str | Path, name: str) -> Path:
 
 
 def save_scenario(scenario: xr.Dataset, folder: str | Path, name: str) -> Path:
-    """Write NAME.nc and the tables NAME-cover.csv, NAME-transitions.csv and NAME-changes.csv in folder/scenarios."""
+    """Write NAME.nc and the tables NAME-cover.csv, NAME-transitions.csv and NAME-changes.csv in folder/scenarios.
+
+    Parameters
+    ----------
+    scenario
+        From `project` or `compare_scenarios`.
+    folder
+        The fit's, so that its report shows the scenario.
+    name
+        Of the scenario and its files.
+
+    Returns
+    -------
+    pathlib.Path
+        NAME.nc
+
+    Examples
+    --------
+    >>> lt.save_scenario(scenario, "results", "unchanged").name
+    'unchanged.nc'
+    """
     file = scenario_path(folder, name)
     write_bytes(file, netcdf_image(scenario))
     for kind, table in scenario_tables(scenario).items():
@@ -58,7 +78,25 @@ def load_scenario(file: Path) -> xr.Dataset:
 
 
 def load_scenarios(folder: str | Path, fit: Fit) -> dict[str, xr.Dataset]:
-    """The saved scenarios of a fit, by name. Damaged files and those of another fit are skipped with a warning."""
+    """The saved scenarios of a fit, by name. Damaged files and those of another fit are skipped with a warning.
+
+    Parameters
+    ----------
+    folder
+        As given to `save_scenario`.
+    fit
+        That made them.
+
+    Returns
+    -------
+    dict of xarray.Dataset
+
+    Examples
+    --------
+    >>> file = lt.save_scenario(scenario, "results", "unchanged")
+    >>> list(lt.load_scenarios("results", fit))
+    ['unchanged']
+    """
     scenarios = {}
     for file in sorted(Path(folder, "scenarios").glob("[!.]*.nc")):
         try:

@@ -166,6 +166,21 @@ def compare_scenarios(scenario: xr.Dataset, baseline: xr.Dataset) -> xr.Dataset:
     """``scenario`` minus ``baseline``, path by path, in the layout of `project`.
 
     Both have the same posterior draws and noise, so the interval is that of the difference which their forcing makes.
+
+    Parameters
+    ----------
+    scenario, baseline
+        From `project`, with the same fit, years, start, draws and seed.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> warmer = lt.project(fit, years=10, change={"temp": 0.5}, draws=20)
+    >>> lt.compare_scenarios(warmer, scenario)["net"].dims
+    ('summary', 'state')
     """
     require_shared(scenario.attrs, baseline.attrs)
     if scenario.attrs.get("step", 0) != baseline.attrs.get("step", 0):

@@ -43,6 +43,11 @@ class Validation:
         For "after": each state's observed and forecast share of the cases, by cut and year, with a 95% band.
     choices
         For the model "auto": the comparison of the candidates in each fold.
+
+    Examples
+    --------
+    >>> backtest.scores.loc["lattraj", "log_score"] > 0
+    np.True_
     """
 
     holdout: Holdout
@@ -144,7 +149,13 @@ class Validation:
         )
 
     def save(self, folder: str | Path) -> None:
-        """Write scores.csv, calibration.csv and forecasts.csv; for cuts horizons.csv and cover.csv; any choices.csv."""
+        """Write scores.csv, calibration.csv and forecasts.csv; for cuts horizons.csv and cover.csv; any choices.csv.
+
+        Parameters
+        ----------
+        folder
+            Made if it is missing. Files of those names are replaced.
+        """
         Path(folder).mkdir(parents=True, exist_ok=True)
         forecasts = self.forecasts.sel(model="lattraj", drop=True).to_dataframe(["case", "state"]).reset_index("state")
         first = [

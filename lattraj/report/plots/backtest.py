@@ -36,6 +36,10 @@ def plot_horizons(result: "Validation | Backtest") -> Figure:
     -------
     matplotlib.figure.Figure
         Where a cut has many horizons, neighbouring ones are pooled.
+
+    Examples
+    --------
+    >>> figure = lt.plot_horizons(backtest)
     """
     table = _required(result.cover is not None, result.horizons)
     cuts, others = table["cut"].unique(), [name for name in table["model"].unique() if name.startswith("model ")]
@@ -76,6 +80,10 @@ def plot_backtest(result: "Validation | Backtest") -> Figure:
     -------
     matplotlib.figure.Figure
         A row for each state, and a column for each of up to four cuts. Cover is that of the sites seen in each year.
+
+    Examples
+    --------
+    >>> figure = lt.plot_backtest(backtest)
     """
     table = _required(result.cover is not None, result.cover)
     colors, cuts = state_colors(list(table["state"].unique())), table["cut"].unique()

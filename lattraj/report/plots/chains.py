@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator
 
 from lattraj.errors import InputError
 from lattraj.fitting import Fit
-from lattraj.fitting.convergence import ESS_TARGET, FEWEST_DRAWS
+from lattraj.fitting.convergence import ESS_TARGET, FEWEST_DRAWS, labelled
 from lattraj.report.plots.style import FAINT, INK, panels, text, title
 from lattraj.study.messages import suggestion
 
@@ -145,17 +145,12 @@ def _slowest(fit: Fit, names: Sequence[str] | None, *, prior: bool = False, flat
     for name in [names] if isinstance(names, str) else names or [name for name in known if name not in _DERIVED]:
         if name not in known:
             raise InputError(f"The posterior has no variable {name!r}.{suggestion(name, known)}")
-        variable = fit.posterior[name].transpose("chain", "draw", ...)
-        axes = {dim: variable[dim].to_numpy() for dim in variable.dims[2:]}
-        labels = {
-            f"{name}[{', '.join(str(axis[i]) for axis, i in zip(axes.values(), at, strict=True))}]" if at else name: at
-            for at in np.ndindex(variable.shape[2:])
-        }
+        labels = labelled(name, fit.posterior[name])
         # A constant has no ESS, and nothing to show, unless nothing moved: then the chains are stuck.
         moved = labels.keys() & ess.keys() if ess or not flat else labels.keys()
         if label := min(moved, key=lambda label: (ess.get(label, 0), label), default=None):
             for group, data in groups.items():
-                values = data.to_dataset()[name].isel(dict(zip(axes, labels[label], strict=True)), drop=True)
+                values = data.to_dataset()[name].isel(labels[label], drop=True)
                 series[group][label.replace("/", "∕")] = values.astype(float)
     if not series["posterior"]:
         raise InputError("None of these variables varies, so there is nothing to draw.")

@@ -27,6 +27,10 @@ def plot_scenario(scenario: xr.Dataset) -> Figure:
     -------
     matplotlib.figure.Figure
         Years past the reach of the fit's backtest are shaded.
+
+    Examples
+    --------
+    >>> figure = lt.plot_scenario(scenario)
     """
     states = [str(state) for state in scenario["state"].to_numpy()]
     colors, rows = list(state_colors(states).values()), np.arange(len(states))
@@ -84,7 +88,21 @@ def plot_scenario(scenario: xr.Dataset) -> Figure:
 
 
 def plot_scenario_transitions(scenario: xr.Dataset) -> Figure:
-    """The transition matrix over a scenario's whole horizon, or the difference between two such matrices."""
+    """The transition matrix over a scenario's whole horizon, or the difference between two such matrices.
+
+    Parameters
+    ----------
+    scenario
+        From `project` or `compare_scenarios`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = lt.plot_scenario_transitions(scenario)
+    """
     states = [str(state) for state in scenario["from"].to_numpy()]
     mean, lower, upper = scenario["transitions"].sel(summary=_SUMMARIES).transpose("summary", "from", "to").to_numpy()
     signed = bool(scenario.attrs.get("difference"))

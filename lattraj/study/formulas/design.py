@@ -46,6 +46,11 @@ class Design:
         The columns that the formula reads, and where each is from: "sites", "climate", "events" or "year".
     borrowed
         The (variable, year) pairs for which the nearest year of climate stood in.
+
+    Examples
+    --------
+    >>> study.design("start", "1").columns
+    ('Intercept',)
     """
 
     uses_memory = uses_states = False

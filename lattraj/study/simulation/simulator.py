@@ -46,10 +46,20 @@ SIZES = {"hexagon": (3, 20), "square": (6, 40), None: (1, 1)}
 class Simulation:
     """A simulated study and the values that made it.
 
-    ``truth`` holds, under the posterior's names, those that the study has of alpha (stick, initial_term), beta (stick,
-    drift_term), sigma_zeta, sigma_xi, sigma_epsilon, phi, eta (stick, cell), zeta (stick, site), xi (stick, interval)
-    and epsilon (stick, step). Any further terms add theta (stick, visit_term), nu (stick, interval), rates, and group
-    effects such as region_start, each with its sigma.
+    Attributes
+    ----------
+    study
+        The simulated `Study`.
+    truth
+        Under the posterior's names, those that the study has of alpha (stick, initial_term), beta (stick,
+        drift_term), sigma_zeta, sigma_xi, sigma_epsilon, phi, eta (stick, cell), zeta (stick, site), xi (stick,
+        interval) and epsilon (stick, step). Any further terms add theta (stick, visit_term), nu (stick, interval),
+        rates, and group effects such as region_start, each with its sigma.
+
+    Examples
+    --------
+    >>> lt.simulate(plots=12, seed=0).truth["beta"].dims
+    ('stick', 'drift_term')
     """
 
     study: Study
@@ -58,7 +68,20 @@ class Simulation:
     _settings: Mapping[str, Any] = field(repr=False)
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the study folder, with the true values in truth.nc and the parameters among them in truth.csv."""
+        """Write the study folder, with the true values in truth.nc and the parameters among them in truth.csv.
+
+        Parameters
+        ----------
+        folder
+            Made if it is missing.
+        overwrite
+            Replace a study that is there.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+        """
         rows = []
         for name in self.truth.data_vars:
             if name in ("alpha", "beta", "theta"):
