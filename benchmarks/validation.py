@@ -21,6 +21,7 @@ from lattraj.derived.validation.baselines import MARKOV_CHAINS
 from lattraj.derived.validation.choice import CANDIDATES, choose_for
 from lattraj.derived.validation.holdout import split
 from lattraj.derived.validation.refitting import SHORT, Refits
+from lattraj.derived.validation.scores import in_band
 
 Row = dict[str, str]
 
@@ -45,9 +46,8 @@ def backtest(study: lt.Study, out: Path, args: argparse.Namespace, sampling: dic
     spans = {span: cases for span, cases in spans.items() if cases.any()}
     print(f"Cuts in {', '.join(str(fold.cut) for fold in folds)}. In brackets, the gain over the better chain ± s.e.\n")
     for label, result in results.items():
-        inside = result.cover["observed"].between(result.cover["lower"] - 1e-9, result.cover["upper"] + 1e-9).mean()
         cells = {span: _against_markov(result, cases) for span, cases in spans.items()}
-        yield {"Forecaster": label, **cells, "Cover in its band": f"{inside:.0%}"}
+        yield {"Forecaster": label, **cells, "Cover in its band": f"{in_band(result.cover):.0%}"}
     for chain in MARKOV_CHAINS:
         cells = {span: f"{-any_one.log_probabilities(chain)[cases].mean():.4f}" for span, cases in spans.items()}
         yield {"Forecaster": f"baseline {chain}", **cells, "Cover in its band": ""}

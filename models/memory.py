@@ -29,7 +29,7 @@ def shrunk_terms(study: lt.Study) -> dict[str, str]:
         "position": (f"initial({position or 1})", 2),
     }
     if study.has_subplots or study.surroundings is not None:
-        terms |= {name: (f"sqrt({name})", size - 1) for name in ("neighbours", "surroundings")}
+        terms["around"] = "(sqrt(neighbours) + sqrt(surroundings))", 2 * (size - 1)
     # A design may have 200 columns. Past that, the previous states share their coefficients.
     later = {name: f"{'previous' if size * n <= 200 else 'I(1 - first)'}:{term}" for name, (term, n) in terms.items()}
     # Lasting shifts, which forecasts keep. It takes several visits a knot to tell them from single good and bad years.

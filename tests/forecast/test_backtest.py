@@ -1,5 +1,7 @@
 """Backtests, the model "auto" and the warnings. Most fits are stand-ins made from counts, which need no sampling."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from scipy.linalg import expm
 import lattraj as lt
 from lattraj import fitting
 from lattraj.cli import main
-from lattraj.derived.validation import scores
+from lattraj.derived.validation import refitting, scores
 from lattraj.derived.validation.backtest import backtest_of
 from lattraj.derived.validation.baselines import consecutive_counts, markov_matrix, markov_rates
 from lattraj.derived.validation.holdout import default_cuts, split
@@ -162,6 +164,19 @@ def test_auto_takes_the_simpler_of_two_equals_makes_each_fit_once_and_resumes(st
         "markov"
     }
     assert len({(model, each.fingerprint()) for model, each in fits}) == len(fits) == 3 * 3 + 1
+
+
+@pytest.mark.parametrize(("narrow", "chosen"), [({"markov"}, "memory"), ({"markov", "memory"}, "markov")])
+def test_auto_passes_over_a_simpler_equal_whose_bands_miss_the_cover(study, fits, monkeypatch, narrow, chosen):
+    whole = refitting.forecast
+
+    def forecast(fit, fold):
+        made, band = whole(fit, fold), [0.0, 0.0] if fit.tree.model in narrow else [0.0, 1.0]
+        return replace(made, cover=0 * made.cover + band)
+
+    monkeypatch.setattr(refitting, "forecast", forecast)
+    backtest = backtest_of(lt.fit(study, model="auto", **QUIET))
+    assert backtest.model == chosen and ("left the bands" in backtest.reason) == (chosen == "memory")
 
 
 def test_auto_on_two_visits_uses_folds_of_plots(fits):

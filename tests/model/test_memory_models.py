@@ -19,8 +19,8 @@ BARS = {"initial": "height + (1 | plot)", "drift": "0 + (1 | plot)", "visit": "t
     [
         ("markov", {"visits": (3,)}, {"transition", "gap"}, {"covariates"}),
         ("memory", {"visits": (1,), "drift": "1"}, {"first_covariates"}, {"covariates", "survey", "nu"}),
-        ("memory", {"initial": "1", "drift": "1"}, {"position", "nu"}, {"covariates", "history", "neighbours"}),
-        ("memory", {"visits": (4, 1), "layout": HEXAGONS, **BARS}, {"neighbours", "plot_change", "theta"}, {"survey"}),
+        ("memory", {"initial": "1", "drift": "1"}, {"position", "nu"}, {"covariates", "history", "around"}),
+        ("memory", {"visits": (4, 1), "layout": HEXAGONS, **BARS}, {"around", "plot_change", "theta"}, {"survey"}),
     ],
 )
 def test_the_terms_follow_the_study_and_the_step_takes_them_all(name, options, present, absent):

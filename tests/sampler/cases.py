@@ -146,5 +146,6 @@ CASES = {
 }
 FORCE_CASES = CASES | {
     "wide plots": lambda: paper_like(toy_study(plots=3, visits=(3, 2), layout=[divmod(n, 6) for n in range(18)])),
+    "memory, with pooled cells": lambda: lt.load_model("memory")(toy_study(plots=4, visits=(3, 2), layout=HEXAGONS)),
     "irregular years": lambda: paper_like(toy_study(plots=9, visits=(2, 2, 1, 6))),
 }

@@ -156,6 +156,7 @@ def test_no_move_needs_what_is_stale(schedule, whole):
         ("elaborate", WithoutZeta),
         ("reverting and tiled", WithoutZeta),
         ("groups and visits", Logistic),
+        ("memory, with pooled cells", Logistic),
     ],
 )
 def test_forces_are_the_slopes_of_the_density(case, form, monkeypatch):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lattraj.derived.validation.result import Validation
+from lattraj.derived.validation.scores import in_band
 from lattraj.errors import LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.fitting.files import write_bytes
@@ -56,7 +57,7 @@ class Backtest:
         """A few sentences on how the model fared."""
         if self.cover is None:
             return f"In folds of plots, the log score was {self._against(self.gains)}. Long horizons are untested."
-        inside = self.cover["observed"].between(self.cover["lower"] - 1e-9, self.cover["upper"] + 1e-9).mean()
+        inside = in_band(self.cover)
         return (
             f"In a backtest from {listing(self.cover['cut'].unique(), quote=False)}, the log score was "
             f"{self._against(self.gains)}. The 95% bands of cover held {inside:.0%} of the observed values."

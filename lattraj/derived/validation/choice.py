@@ -12,6 +12,7 @@ from lattraj.derived.validation.forecasts import Forecast
 from lattraj.derived.validation.holdout import Fold, Holdout, default_cuts, split
 from lattraj.derived.validation.refitting import Refits
 from lattraj.derived.validation.result import Validation
+from lattraj.derived.validation.scores import in_band
 from lattraj.errors import InputError
 from lattraj.study import Study, limits
 from lattraj.study.messages import count
@@ -21,13 +22,16 @@ CANDIDATES = ("markov", "default", "memory")
 _PLOT_FOLDS = 3
 _LEAST_ERROR = 0.005
 """The share of a log score that may be the Monte Carlo error of short fits."""
+_LEAST_HELD = 0.85
+"""Of the observed cover, by 95% bands that can be trusted."""
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
     model: str
     comparison: pd.DataFrame
-    """For each candidate ``model``: its ``log_score``, how far that is ``behind`` the best, the gap's ``error``."""
+    """For each candidate ``model``: its ``log_score``, how far that is ``behind`` the best, the gap's ``error``,
+    and after cuts the share of the observed cover that lay ``in_band``."""
     reason: str
     results: dict[str, Validation]
 
@@ -57,7 +61,8 @@ def trial_folds(study: Study, horizon: int | None) -> list[Fold]:
 def choose(folds: Sequence[Fold], horizon: int | None, refits: Refits, *, until: int | None = None) -> Choice:
     """Take the simplest candidate whose log score is within a standard error of the best (Breiman's rule).
 
-    With ``until``, later cases do not count.
+    One whose bands of cover were too narrow gives way to any other within that error. With ``until``, later cases
+    do not count.
     """
     holdout: Holdout = "plots" if folds[0].cut is None else "after"
     attempts = iter(refits.attempts([(model, fold) for model in CANDIDATES for fold in folds]))
@@ -83,8 +88,18 @@ def choose(folds: Sequence[Fold], horizon: int | None, refits: Refits, *, until:
         columns=["model", "log_score", "behind", "error"],
     )
     table["error"] = table["error"].clip(_LEAST_ERROR * losses[best].mean())
-    chosen = str(table["model"][~(table["behind"] > table["error"])].iloc[0])
-    if chosen != best:
+    close = table["model"][~(table["behind"] > table["error"])].tolist()
+    trusted = close
+    if holdout == "after":
+        table["in_band"] = [in_band(result.cover, until) for result in results.values()]
+        trusted = [model for model in close if in_band(results[model].cover, until) >= _LEAST_HELD] or close
+    chosen = trusted[0]
+    if narrow := close[: close.index(chosen)]:
+        why = (
+            f"Its log score {span} was {'the best' if chosen == best else 'within a standard error of the best'}. "
+            f"The simpler {' and '.join(narrow)} scored about as well, but the cover too often left the bands."
+        )
+    elif chosen != best:
         why = f"{best} had the best log score {span}, but the simpler {chosen} was within a standard error of it."
     else:
         simpler = ", and each simpler model was more than a standard error behind" * (chosen != table["model"][0])

@@ -78,3 +78,9 @@ def clustered_error(values: Floats, plot: Ints, year: Ints | None = None) -> flo
         by_year = variance(year, lags=True)
         total = float(np.nanmax([total, by_year, total + by_year - variance(plot * (year.max() + 1) + year)]))
     return total**0.5 / len(values)
+
+
+def in_band(cover: pd.DataFrame, until: int | None = None) -> float:
+    """The share of a backtest's observed cover, up to any given year, that its bands held."""
+    cover = cover[cover["year"] <= (until or np.inf)]
+    return float(cover["observed"].between(cover["lower"] - 1e-9, cover["upper"] + 1e-9).mean())

@@ -18,10 +18,10 @@ FAR = single(1e9)
 
 
 @kernel
-def logistic(sign: Singles, eta: Singles, slope: Singles) -> None:
-    """The slope of sum(log expit(sign · eta))."""
+def logistic(count: Singles, eta: Singles, slope: Singles) -> None:
+    """The slope of sum(|count| log expit(sign(count) · eta))."""
     for i in range(len(eta)):
-        slope[i] = sign[i] / (ONE + exp(sign[i] * eta[i]))
+        slope[i] = count[i] / (ONE + exp(eta[i] if count[i] > 0 else -eta[i]))
 
 
 @summing_kernel

@@ -42,8 +42,8 @@ class Coordinates:
     def enter(self, rng: np.random.Generator, likelihood: Logistic) -> tuple[Floats, list[Singles], float]:
         """The current state's position, z and log density, without the standard normal density of z."""
         state, parameters, self.likelihood = self.state, self.state.hyper.parameters, likelihood
-        self._rest = np.zeros(state.eta.shape, dtype=np.float32)
-        self._offset = state.offset.astype(np.float32) if state.offset.any() else None
+        self._rest = np.zeros(likelihood.shape, dtype=np.float32)
+        self._offset = state.offset.astype(np.float32) if state.has_offset else None
         shift, scale = self.affine(parameters)
         position = np.append(state.hyper.position[self.moved], (state.coefficients.value - shift) / scale)
         z = [np.array(effect.normals(parameters, rng), np.float32, order="C") for effect in likelihood.effects]
@@ -68,15 +68,15 @@ class Coordinates:
         if not math.isfinite(parameters.sum()) or any(hyper.changes(effect.held, parameters) for effect, _ in effects):
             raise FloatingPointError
         shift, scale = self.affine(parameters)
-        value, (by_visit, by_cell) = shift + scale * standard, state.design.split
-        levels, rest = self._levels, self._rest
+        value, by_visit, by_cell = shift + scale * standard, state.design.split[0], self.likelihood.by_cell
+        levels, rest, strips = self._levels, self._rest, self.likelihood.strips
 
         levels.fill(0.0)
         by_visit.add_product(value, levels)
         for effect, own in effects:
             if effect.per_plot:
                 effect.forward(own, parameters, levels)
-        forces.spread_visits(state.strips, levels, rest)
+        forces.spread_visits(strips, levels, rest)
         by_cell.add_product(value, rest)
         for effect, own in effects:
             if not effect.per_plot:
@@ -87,7 +87,7 @@ class Coordinates:
         by_parameter, by_data = np.zeros(len(parameters)), np.zeros(value.shape)
         by_parameter[0] = 1.0
         slope = self.likelihood.slopes(rest, parameters, by_parameter)
-        forces.visit_sums(state.strips, slope, levels)
+        forces.visit_sums(strips, slope, levels)
         by_z = [
             effect.backward(levels if effect.per_plot else slope, own, parameters, by_parameter)
             for effect, own in effects

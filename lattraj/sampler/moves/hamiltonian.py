@@ -118,7 +118,7 @@ class Hamiltonian(Move):
             if large != self.without_zeta[0]:
                 self.without_zeta[0], self._turns[1] = large, 0
         kind = WithoutZeta if self.without_zeta[0] else Logistic
-        if type(self._likelihood) is not kind or self._likelihood.sign is not state.sign:
+        if not self._likelihood.suits(kind):
             self._likelihood = kind(state)
         if self.tuning:
             now = np.log(parameters[state.coefficients.sd]) - coordinates.log_unit(parameters, self._likelihood)

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from scipy.special import expit, exprel, log_expit, log_ndtr
 
 from lattraj.kernels.compiling import Floats, Singles
+from lattraj.kernels.strips import cut
 from lattraj.sampler.kernels import forces
 from lattraj.sampler.moves.gibbs import redraw_zeta
 from lattraj.sampler.view.observations import log_expit_sum
@@ -19,11 +20,29 @@ LARGE_ZETA = 4.0
 
 
 class Logistic:
-    """``effects`` are those that the trajectory moves, and ``rest`` is eta with them alone."""
+    """``effects`` are those that the trajectory moves, and ``rest`` is eta with them alone.
+
+    The forces go through the cells in ``strips``, whose own columns are ``by_cell``. Where nothing else tells the sites
+    of a visit apart, one cell stands for all that have its row and its state.
+    """
 
     def __init__(self, state: State) -> None:
         self.state, self.sign, self.effects = state, state.sign, state.effects
-        self._sign, self._slope = state.sign.astype(np.float32).ravel(), np.zeros(state.sign.shape, np.float32)
+        self.design, self.strips, self.by_cell, count = state.design, state.strips, state.design.split[1], state.sign
+        if state.study.has_subplots and all(effect.per_plot for effect in self.effects) and not state.has_offset:
+            visit, n_visits = state.index.cell_visit, len(state.index.visit_plot)
+            kind = np.lexsort(keys := np.vstack([state.sign, self.by_cell.row, visit]))
+            first = np.flatnonzero(np.diff(keys[:, kind], prepend=np.nan).any(axis=0))
+            cells, ones = kind[first], np.ones(n_visits, dtype=np.int64)
+            count, width = state.sign[:, cells] * np.diff(first, append=len(visit)), np.bincount(visit[cells])
+            by_visit = 0 * ones, np.cumsum(width) - width, width, np.arange(n_visits), ones, ones
+            self.strips, self.by_cell = cut(state.n_sticks * ones, len(cells), *by_visit), self.by_cell.take(cells)
+        self._count = count.astype(np.float32, order="C")
+        self.shape, self._slope = count.shape, np.zeros(count.shape, np.float32)
+
+    def suits(self, kind: type["Logistic"]) -> bool:
+        """Whether it is of this kind, and of the model's present data."""
+        return type(self) is kind and self.sign is self.state.sign and self.design is self.state.design
 
     def enter(self, rng: np.random.Generator) -> Floats:
         """Prepare a trajectory from the current state, and return its rest."""
@@ -34,7 +53,7 @@ class Logistic:
 
     def slopes(self, rest: Singles, parameters: Floats, by_parameter: Floats) -> Singles:
         """Return the slope in the rest, and add that in any parameters to ``by_parameter``."""
-        forces.logistic(self._sign, rest.ravel(), self._slope.ravel())
+        forces.logistic(self._count.ravel(), rest.ravel(), self._slope.ravel())
         return self._slope
 
     def information(self, columns: Ints) -> Floats:
@@ -94,7 +113,7 @@ class WithoutZeta(Logistic):
 
     def slopes(self, rest: Singles, parameters: Floats, by_parameter: Floats) -> Singles:
         common, by_sd = (parameters[self._site.sd], rest.ravel(), self._slope.ravel()), by_parameter[self._site.sd]
-        by_sd += forces.one_sided(self.state.strips, self._side, self._shift, *common)
+        by_sd += forces.one_sided(self.strips, self._side, self._shift, *common)
         by_sd += forces.two_sided(*self._two_sided, self._logit, *common)
         return self._slope
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.kernels.compiling import Floats
+from lattraj.kernels.compiling import Floats, Reals
 from lattraj.sampler.kernels import leapfrog
 from lattraj.sampler.moves.coordinates import Coordinates, Force
 
@@ -38,16 +38,18 @@ class Mass:
             self._factored = [mean.copy() for mean in self._means]
             masses = [mean * (1 + 1e-9 * np.eye(mean.shape[1])) for mean in self._means]
             self._roots, self._inverses = ([*map(f, masses)] for f in (np.linalg.cholesky, np.linalg.inv))
+            self._singles = [inverse.astype(np.float32) for inverse in self._inverses]
 
     def momentum(self, rng: np.random.Generator) -> Floats:
         """A draw of the position's."""
         return self._times(self._roots, rng.standard_normal(sum(block.size for block in self._blocks)))
 
     def velocity(self, momentum: Floats) -> Floats:
-        return self._times(self._inverses, momentum)
+        """Like the forces, it may be rough."""
+        return self._times(self._singles, momentum.astype(np.float32))
 
     def energy(self, momentum: Floats) -> float:
-        return float(momentum @ self.velocity(momentum)) / 2
+        return float(momentum @ self._times(self._inverses, momentum)) / 2
 
     def filters(self, turns: float) -> list[tuple[Any, ...]]:
         """What `leapfrog` takes first, for each effect. The links are shrunk while they rest on few turns."""
@@ -75,8 +77,8 @@ class Mass:
             for effect, pull in zip(coordinates.likelihood.effects, force.z, strict=True):
                 leapfrog.learn(effect.z_strips, pull, share, *self._z[effect])
 
-    def _times(self, matrices: list[Floats], vector: Floats) -> Floats:
-        out = np.empty_like(vector)
+    def _times(self, matrices: list[Reals], vector: Reals) -> Floats:
+        out = np.empty(len(vector))
         for matrix, block in zip(matrices, self._blocks, strict=True):
             if block.size:
                 out[block] = (matrix @ vector[block, None])[..., 0]

@@ -42,7 +42,7 @@ class PartlyCentred(Move):
         state, spatial, hyper, seen = self.state, self._spatial, self.state.hyper, self.state.observations
         # This move never changes sigma_zeta, so that may choose the likelihood's form.
         kind = WithoutZeta if state.site and hyper.parameters[state.site.sd].mean() > LARGE_ZETA else Logistic
-        if type(self._likelihood) is not kind or self._likelihood.sign is not state.sign:
+        if not self._likelihood.suits(kind):
             self._likelihood = kind(state)
         likelihood, rows, sites = self._likelihood, spatial.field.all_rows, seen.site[seen.two_sided()]
         changes = np.zeros((state.n_sticks, state.index.n_plots), dtype=bool)

@@ -26,6 +26,9 @@ class DistinctRows:
         self._subsets = Recent(8)
         self._single = bounds, column, self.rows.data.astype(np.float32), self._row
 
+    def take(self, entries: Ints) -> "DistinctRows":
+        return DistinctRows(self.rows[self.row[entries]])
+
     def times(self, coefficients: Floats) -> Floats:
         """(stick, entry)"""
         return (self.rows @ coefficients.T).T.take(self.row, axis=1)

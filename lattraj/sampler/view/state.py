@@ -51,6 +51,7 @@ class State:
         self._design_varies = bool(parents(model, map(pt.as_tensor_variable, designs)))
         self._designs, self._offsets = evaluator(model, designs), evaluator(model, [a.expression for a in offsets])
         self._offset_maps = [to_cells(self.index, addend.term.part) for addend in offsets]
+        self.has_offset = bool(offsets)
         self._observed = evaluator(model, [pt.as_tensor_variable(model.rvs_to_values[structure.likelihood])])
         self.eta, self.offset, self.omega = np.zeros((3, self.n_sticks, len(self.index.cell_site)))
         self._read: list[Any] = []
@@ -93,7 +94,7 @@ class State:
         self.hyper.load(point)
         if self._design_varies:
             self._read_design(point)
-        if self._offset_maps:
+        if self.has_offset:
             self.offset[:] = sum(
                 np.broadcast_to(value, (self.n_sticks, to_eta.shape[1])) @ to_eta.T
                 for value, to_eta in zip(self._offsets(point), self._offset_maps, strict=True)
