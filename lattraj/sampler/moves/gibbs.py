@@ -20,6 +20,7 @@ from lattraj.sampler.view.observations import Observations, truncated_normal
 from lattraj.sampler.view.state import State
 from lattraj.study.index import Ints
 
+_FEW_CHANGE = 0.1
 _MOST_COLUMNS = 200
 """In one draw of the plain sampler."""
 _SCALES_A_SWEEP, _SCALE_WORK = (3, 16), 1.5e8
@@ -132,7 +133,7 @@ class TruncatedZeta(Zeta):
 
 
 class TwoSidedZeta(TruncatedZeta):
-    """The same, only where a stick both broke and held. A trajectory keeps those quantiles, and moves the others."""
+    """Where few sites change, the same only at those. A trajectory keeps their quantiles, and moves the others."""
 
     _sign: Floats | None = None
 
@@ -140,7 +141,8 @@ class TwoSidedZeta(TruncatedZeta):
         state = self.state
         assert state.site is not None
         if self._sign is not state.sign:
-            self._sign, self._seen = state.sign, state.observations.subset(state.observations.two_sided())
+            both = state.observations.two_sided()
+            self._sign, self._seen = state.sign, state.observations.subset(both | (both.mean() > _FEW_CHANGE))
         redraw_zeta(state, rng, self._seen, self._seen.thresholds(rng, state.eta), state.eta - state.share(state.site))
 
 
