@@ -48,7 +48,7 @@ def predictive_checks(fit: Fit, *, draws: int = 200, seed: int = 0) -> pd.DataFr
 
     Examples
     --------
-    >>> checks = lt.predictive_checks(fit, draws=50)
+    >>> checks = lt.predictive_checks(fit, draws=100)
     >>> missed = checks[checks["flagged"]]
     """
     if draws < 1 / LEVEL:
