@@ -39,7 +39,8 @@ def test_a_fit_records_its_schedule_and_moves(tiny_study, tiny_fit, tmp_path):
     moves, counts = load_fit(tiny_fit.save(tmp_path)).moves, tiny_fit.tree["moves"]
     assert tiny_fit.tree.attrs["schedule"] == PolyaGammaGibbs(model=build_model(tiny_study)).schedule
     assert moves["time_share"].sum() == pytest.approx(1) and moves["acceptance"].dropna().between(0, 1).all()
-    assert 0 < moves["acceptance"].count() < len(moves) and (counts["proposed"] % 30 == 0).all()
+    assert 0 < moves["acceptance"].count() < len(moves)
+    assert (counts["proposed"].sel(move="hamiltonian") == 30).all(), "one a draw, and none from warm-up"
     page = " ".join(block.words for block in sampler(tiny_fit) if block.kind != "table")
     assert tiny_fit.tree.attrs["schedule"] in page and "second mode" in page
     assert quiet_fit(tiny_study, model=toy).moves.empty
