@@ -138,7 +138,8 @@ def scalars(posterior: xr.Dataset) -> Iterator[tuple[str, NDArray[Any]]]:
     for name, variable in posterior.data_vars.items():
         values = variable.transpose("chain", "draw", ...).values.astype(float)
         for label, position in labelled(str(name), variable).items():
-            draws = values[:, :, *position.values()]
+            at: tuple[Any, ...] = (..., *position.values())
+            draws = values[at]
             if not (np.isfinite(draws).all() and np.ptp(draws) <= 1e-12 * np.abs(draws).max()):
                 yield label, draws
 
