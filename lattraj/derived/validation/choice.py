@@ -91,8 +91,9 @@ def choose(folds: Sequence[Fold], horizon: int | None, refits: Refits, *, until:
     close = table["model"][~(table["behind"] > table["error"])].tolist()
     trusted = close
     if holdout == "after":
-        table["in_band"] = [in_band(result.cover, until) for result in results.values()]
-        trusted = [model for model in close if in_band(results[model].cover, until) >= _LEAST_HELD] or close
+        held = {model: in_band(result.cover, until) for model, result in results.items()}
+        table["in_band"] = table["model"].map(held)
+        trusted = [model for model in close if held[model] >= _LEAST_HELD] or close
     chosen = trusted[0]
     if narrow := close[: close.index(chosen)]:
         why = (

@@ -169,9 +169,8 @@ class SpatialEffect(Effect):
         return list(zip(parameters[self.range].tolist(), parameters[self.rate].tolist(), strict=True))
 
     def colour(self, z: Reals, parameters: Floats) -> Reals:
-        return self._multiply(z + self._root.kriged.astype(z.dtype) if self._tiled else z, parameters, transposed=True)[
-            0
-        ]
+        shifted = z + self._root.kriged.astype(z.dtype) if self._tiled else z
+        return self._multiply(shifted, parameters, transposed=True)[0]
 
     def whiten(self, unit: Floats, parameters: Floats, rng: np.random.Generator) -> Floats:
         return np.array([self._root.whiten(k, unit[k], *own, rng) for k, own in enumerate(self.settings(parameters))])
