@@ -16,6 +16,7 @@ import numpy as np
 
 from lattraj.kernels.compiling import Floats, Singles
 from lattraj.sampler.kernels import forces
+from lattraj.sampler.moves.centring import Centring
 from lattraj.sampler.moves.likelihoods import Logistic, WithoutZeta
 from lattraj.sampler.view.state import State
 
@@ -26,6 +27,8 @@ class Force(NamedTuple):
     """Of the likelihood alone, as is the next."""
     coefficients: Floats
     """On (coefficient - mean) / sd."""
+    along: Floats
+    """The directions of the `Centring`."""
 
 
 class Coordinates:
@@ -37,6 +40,7 @@ class Coordinates:
         held = np.any([np.zeros(state.hyper.size), *(state.hyper.slopes[e.held].any(axis=0) for e in state.effects)], 0)
         self.moved, self.moves_all = np.flatnonzero(~held), not held.any()
         self.centring, self.log_reference = np.zeros((2, *state.coefficients.value.shape))
+        self.shift = Centring(state, self.moved)
         self._levels = np.zeros((state.n_sticks, len(state.index.visit_plot)), dtype=np.float32)
 
     def enter(self, rng: np.random.Generator, likelihood: Logistic) -> tuple[Floats, list[Singles], float]:
@@ -102,8 +106,9 @@ class Coordinates:
         by_parameter[coefficients.sd] += (1 - self.centring) * by_log_scale / sd
         if state.site and isinstance(self.likelihood, WithoutZeta):
             by_parameter[state.site.sd] += np.vdot(self.centring, by_log_scale) / parameters[state.site.sd].sum()
-        by_position = np.concatenate([hyper.pull_back(by_parameter)[self.moved], by_standard.ravel()])
-        return Force(by_position, by_z, by_data * sd)
+        along, by_shift = self.shift.forces(self.likelihood.effects, z, by_z)
+        by_position = np.concatenate([hyper.pull_back(by_parameter)[self.moved] + by_shift, by_standard.ravel()])
+        return Force(by_position, by_z, by_data * sd, along)
 
     def log_unit(self, parameters: Floats, likelihood: Logistic) -> float:
         site = self.state.site

@@ -44,6 +44,7 @@ class Hamiltonian(Move):
         self._information = learnt["information"] = np.zeros(state.coefficients.value.shape)
         """The mean square force of the data on each coefficient."""
         learnt["reference"] = self.coordinates.log_reference
+        learnt |= self.coordinates.shift.learnt
         self._mass, self._likelihood = Mass(self.coordinates, learnt), Logistic(state)
 
     @property
@@ -85,6 +86,7 @@ class Hamiltonian(Move):
                     gain += mass.energy(momentum)
                 push(force, size if step and not fresh else size / 2, size)
                 position = position + size * (velocity := mass.velocity(momentum))
+                coordinates.shift.follow(likelihood.effects, z, size * velocity)
                 if not momentum @ velocity < _DIVERGENT * (10 + len(velocity)):
                     raise FloatingPointError
                 force = coordinates.force(position, z)
@@ -129,6 +131,7 @@ class Hamiltonian(Move):
     def _learn(self, seen: list[Force], rate: float) -> None:
         if np.isfinite([force.position for force in seen]).all():
             self._mass.learn(seen, rate)
+            self.coordinates.shift.learn(np.array([f.along for f in seen]), np.array([f.position for f in seen]), rate)
             self._information += rate * (np.square([f.coefficients for f in seen]).mean(axis=0) - self._information)
 
 
