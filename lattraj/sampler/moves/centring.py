@@ -58,4 +58,4 @@ class Centring:
             now, *nudged = (effect.normals(hyper.evaluate(place), np.random.default_rng(0)) for place in places)
             for direction, z in zip(self._directions[effect], nudged, strict=True):
                 if np.isfinite(latest := (z - now).ravel() / _NUDGE).all():
-                    direction += rate * (latest - direction)
+                    direction += rate / 2 * (latest - direction)

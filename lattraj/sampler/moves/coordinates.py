@@ -1,12 +1,11 @@
 """The posterior in the coordinates of a Hamiltonian trajectory, and its forces.
 
-``z`` holds the standard normals behind every effect. ``position`` holds the hyperparameters, followed
-by the coefficients, which are partly centred (Papaspiliopoulos, Roberts and Sköld 2007):
+``z`` holds the standard normals behind every effect. ``position`` holds the hyperparameters, followed by the
+coefficients, which are partly centred (Papaspiliopoulos, Roberts and Sköld 2007): each is standardised by the
+posterior that it would have if its likelihood were Gaussian, with the information and the peak that warm-up saw.
 
-    coefficient = (1 - c) mean + sd^(1 - c) · (unit · reference)^c · position
-
-A coefficient of which the data say little (c = 0) follows its prior's mean and sd. One that they pin (c = 1) follows
-only the unit, which is sigma_zeta where that is large, since the data then pin nothing but ratios.
+So a coefficient of which the data say little follows its prior's mean and sd. One that they pin follows only the
+*unit*, which is sigma_zeta where that is large, since the data then pin nothing but ratios.
 """
 
 import math
@@ -26,26 +25,27 @@ class Force(NamedTuple):
     z: list[Singles]
     """Of the likelihood alone, as is the next."""
     coefficients: Floats
-    """On (coefficient - mean) / sd."""
+    """On coefficient / unit."""
     along: Floats
     """The directions of the `Centring`."""
 
 
 class Coordinates:
-    """``moved`` lists the hyperparameters in the position. ``centring`` is c, and both it and the log of the reference
-    are (stick, column)."""
+    """``moved`` lists the hyperparameters in the position. ``data`` holds three means (stick, column) from warm-up:
+    of coefficient / unit, of the likelihood's force on that, and of the force's square, which is the information."""
 
     def __init__(self, state: State) -> None:
         self.state = state
         held = np.any([np.zeros(state.hyper.size), *(state.hyper.slopes[e.held].any(axis=0) for e in state.effects)], 0)
         self.moved, self.moves_all = np.flatnonzero(~held), not held.any()
-        self.centring, self.log_reference = np.zeros((2, *state.coefficients.value.shape))
-        self.shift = Centring(state, self.moved)
+        self.data = np.zeros((3, *state.coefficients.value.shape))
+        self.centring = Centring(state, self.moved)
         self._levels = np.zeros((state.n_sticks, len(state.index.visit_plot)), dtype=np.float32)
 
     def enter(self, rng: np.random.Generator, likelihood: Logistic) -> tuple[Floats, list[Singles], float]:
         """The current state's position, z and log density, without the standard normal density of z."""
         state, parameters, self.likelihood = self.state, self.state.hyper.parameters, likelihood
+        self._unit = state.site.sd if state.site and isinstance(likelihood, WithoutZeta) else None
         self._rest = np.zeros(likelihood.shape, dtype=np.float32)
         self._offset = state.offset.astype(np.float32) if state.has_offset else None
         shift, scale = self.affine(parameters)
@@ -101,29 +101,39 @@ class Coordinates:
 
         by_value, sd = by_data + coefficients.prior_slope(parameters, value, by_parameter), parameters[coefficients.sd]
         by_standard = by_value * scale
-        by_log_scale = by_standard * standard + 1
-        by_parameter[coefficients.mean] += (1 - self.centring) * by_value
-        by_parameter[coefficients.sd] += (1 - self.centring) * by_log_scale / sd
-        if state.site and isinstance(self.likelihood, WithoutZeta):
-            by_parameter[state.site.sd] += np.vdot(self.centring, by_log_scale) / parameters[state.site.sd].sum()
-        along, by_shift = self.shift.forces(self.likelihood.effects, z, by_z)
+        by_log_scale, free = by_standard * standard + 1, np.square(scale / sd)
+        by_log_sd = free * (by_log_scale + 2 * by_value * (shift - parameters[coefficients.mean]))
+        by_parameter[coefficients.mean] += free * by_value
+        by_parameter[coefficients.sd] += by_log_sd / sd
+        if self._unit:
+            # The coefficients double if the unit and their priors' means and sds all do.
+            by_all = by_log_scale + by_value * (shift - free * parameters[coefficients.mean])
+            by_parameter[self._unit] += (by_all - by_log_sd).sum() / self.unit(parameters)
+        along, by_shift = self.centring.forces(self.likelihood.effects, z, by_z)
         by_position = np.concatenate([hyper.pull_back(by_parameter)[self.moved] + by_shift, by_standard.ravel()])
-        return Force(by_position, by_z, by_data * sd, along)
+        return Force(by_position, by_z, by_data * self.unit(parameters), along)
 
-    def log_unit(self, parameters: Floats, likelihood: Logistic) -> float:
-        site = self.state.site
-        return math.log(parameters[site.sd].sum()) if site and isinstance(likelihood, WithoutZeta) else 0.0
+    def unit(self, parameters: Floats) -> float:
+        return parameters[self._unit].sum() if self._unit else 1.0
 
     def affine(self, parameters: Floats) -> tuple[Floats, Floats]:
         """The shift and scale that make the coefficients of their position."""
-        coefficients, c = self.state.coefficients, self.centring
-        log_sd, log_unit = np.log(parameters[coefficients.sd]), self.log_unit(parameters, self.likelihood)
-        return (1 - c) * parameters[coefficients.mean], np.exp(log_sd + c * (self.log_reference + log_unit - log_sd))
+        coefficients, (value, force, information), unit = self.state.coefficients, self.data, self.unit(parameters)
+        prior = 1 / np.square(parameters[coefficients.sd])
+        variance = 1 / (prior + information / unit**2)
+        return variance * (prior * parameters[coefficients.mean] + (information * value + force) / unit), variance**0.5
+
+    def learn(self, seen: list[Force], rate: float) -> None:
+        """Move this share of the way to what these forces and the present state say."""
+        state, pulls = self.state, np.array([force.coefficients for force in seen])
+        value = state.coefficients.value / self.unit(state.hyper.parameters)
+        self.data += rate * ([value, pulls.mean(axis=0), np.square(pulls).mean(axis=0)] - self.data)
+        self.centring.learn(np.array([f.along for f in seen]), np.array([f.position for f in seen]), rate)
 
     def _parts(self, position: Floats) -> tuple[Floats, Floats]:
         hyper_position = self.state.hyper.position.copy()
         hyper_position[self.moved] = position[: len(self.moved)]
-        return hyper_position, position[len(self.moved) :].reshape(self.centring.shape)
+        return hyper_position, position[len(self.moved) :].reshape(self.data.shape[1:])
 
     def _log_density(self, rest: Floats, scale: Floats) -> float:
         parameters = self.state.hyper.parameters

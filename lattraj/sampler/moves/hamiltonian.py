@@ -41,10 +41,7 @@ class Hamiltonian(Move):
         self.without_zeta = learnt["without zeta"] = np.zeros(1)
         self._turns = learnt["turns"] = np.zeros(2)
         """Of warm-up, and since zeta was last taken out or put back."""
-        self._information = learnt["information"] = np.zeros(state.coefficients.value.shape)
-        """The mean square force of the data on each coefficient."""
-        learnt["reference"] = self.coordinates.log_reference
-        learnt |= self.coordinates.shift.learnt
+        learnt |= {"coefficients": self.coordinates.data} | self.coordinates.centring.learnt
         self._mass, self._likelihood = Mass(self.coordinates, learnt), Logistic(state)
 
     @property
@@ -57,7 +54,6 @@ class Hamiltonian(Move):
         # At the very start, one force sets the centring, and a second, in those coordinates, the mass.
         for _ in range(2 if self.tuning and self._turns[1] == 0 else 0):
             self._learn([coordinates.force(*coordinates.enter(rng, likelihood)[:2])], 1.0)
-            self._prepare()
         position, z, log_density = coordinates.enter(rng, likelihood)
         force = coordinates.force(position, z)
         mass.factor()
@@ -86,7 +82,7 @@ class Hamiltonian(Move):
                     gain += mass.energy(momentum)
                 push(force, size if step and not fresh else size / 2, size)
                 position = position + size * (velocity := mass.velocity(momentum))
-                coordinates.shift.follow(likelihood.effects, z, size * velocity)
+                coordinates.centring.follow(likelihood.effects, z, size * velocity)
                 if not momentum @ velocity < _DIVERGENT * (10 + len(velocity)):
                     raise FloatingPointError
                 force = coordinates.force(position, z)
@@ -113,8 +109,8 @@ class Hamiltonian(Move):
             self.step_size *= (self._tried / self.step_size) ** (4 / (self._turns[1] + 4))
 
     def _prepare(self) -> Logistic:
-        """Choose the likelihood's form and the coefficients' coordinates."""
-        state, coordinates, parameters = self.state, self.coordinates, self.state.hyper.parameters
+        """Choose the likelihood's form."""
+        state, parameters = self.state, self.state.hyper.parameters
         if state.site and self.tuning and self._turns[0] <= _SETTLED:
             large = parameters[state.site.sd].mean() > LARGE_ZETA * (0.75 if self.without_zeta[0] else 1.0)
             if large != self.without_zeta[0]:
@@ -122,17 +118,12 @@ class Hamiltonian(Move):
         kind = WithoutZeta if self.without_zeta[0] else Logistic
         if not self._likelihood.suits(kind):
             self._likelihood = kind(state)
-        if self.tuning:
-            now = np.log(parameters[state.coefficients.sd]) - coordinates.log_unit(parameters, self._likelihood)
-            coordinates.log_reference += (now - coordinates.log_reference) * 4 / (self._turns[1] + 4)
-        coordinates.centring = self._information / (1 + self._information)
         return self._likelihood
 
     def _learn(self, seen: list[Force], rate: float) -> None:
         if np.isfinite([force.position for force in seen]).all():
             self._mass.learn(seen, rate)
-            self.coordinates.shift.learn(np.array([f.along for f in seen]), np.array([f.position for f in seen]), rate)
-            self._information += rate * (np.square([f.coefficients for f in seen]).mean(axis=0) - self._information)
+            self.coordinates.learn(seen, rate)
 
 
 def _squares(values: Singles) -> float:
