@@ -25,7 +25,7 @@ LARGEST = 500_000
 def execute(path: Path, folder: Path) -> nbformat.NotebookNode:
     """Run a notebook with `folder` as its working directory. An error in any cell is raised."""
     notebook = nbformat.read(path, as_version=4)
-    client = NotebookClient(notebook, timeout=1800, record_timing=False, coalesce_streams=True)
+    client = NotebookClient(notebook, timeout=3600, record_timing=False, coalesce_streams=True)
     client.execute(cwd=str(folder))
     for cell in notebook.cells:
         for output in cell.get("outputs", []):

@@ -78,8 +78,10 @@ def tune_by_hand(step):
     for name, array in learnt.items():
         if name.endswith("root"):
             array[:] = (0.6 if "block" in name else 0.2) * np.eye(len(array))
-        elif name.endswith(("information", "reference")):
-            array[:] = rng.uniform(0, 1 if name.endswith("reference") else 3, array.shape)
+        elif name.endswith("likelihood"):
+            array[:] = rng.uniform(0, 1, array.shape) * [[[1]], [[1]], [[3]]]
+        elif "directions of" in name or "shares of" in name:
+            array[:] = rng.normal(0, 1 / max(array.shape[1], 1) ** 0.5, array.shape)
         elif "forces on" in name:
             array[0], array[1] = rng.uniform(1, 3, array[0].shape), rng.uniform(-0.5, 1, array[0].shape)
         elif name.endswith(("hyperparameters", "coefficients")):
@@ -167,13 +169,17 @@ def test_forces_are_the_slopes_of_the_density(case, form, monkeypatch):
     state.set_states(states)
     state.load(point)
     coordinates = Coordinates(state)
-    coordinates.centring = rng.random(coordinates.centring.shape)
+    for array in (coordinates.data, *coordinates.centring.learnt.values()):
+        array[:] = 0.5 * rng.random(array.shape)
     position, z, _ = coordinates.enter(rng, form(state))
     force = coordinates.force(position, z)
-    slopes = [
-        np.subtract(*(coordinates.move_to(position + side * nudge, z)[1] for side in (1, -1))) / 2e-6
-        for nudge in 1e-6 * np.eye(len(position))
-    ]
+
+    def log_density(nudge):
+        shifted = [own.astype(float) for own in z]
+        coordinates.centring.follow(coordinates.likelihood.effects, shifted, nudge)
+        return coordinates.move_to(position + nudge, shifted)[1] - sum(np.vdot(own, own) for own in shifted) / 2
+
+    slopes = [(log_density(nudge) - log_density(-nudge)) / 2e-6 for nudge in 1e-6 * np.eye(len(position))]
     np.testing.assert_allclose(force.position, slopes, rtol=5e-3, atol=5e-3)
     nudges = [1e-6 * rng.standard_normal(own.shape) for own in z]
     ends = [
@@ -188,7 +194,7 @@ def test_forces_are_the_slopes_of_the_density(case, form, monkeypatch):
 @pytest.fixture(scope="module")
 def simple():
     model = paper_like(two_visits())
-    return model, joint_draws(model, 300)
+    return model, joint_draws(model, 600)
 
 
 def test_a_missing_jacobian_is_caught(simple, monkeypatch):

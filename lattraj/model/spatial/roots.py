@@ -4,6 +4,7 @@ import numpy as np
 
 from lattraj.kernels import kronecker
 from lattraj.kernels.compiling import Floats, Reals
+from lattraj.kernels.strips import Strips, cut
 from lattraj.model.spatial.fields import ExactField, Field, Recent
 
 _MOST_PERIODS = 3
@@ -19,8 +20,11 @@ class CholeskyRoot:
     def __init__(self, field: Field, n_sticks: int) -> None:
         pivots, bounds, _ = field.all_rows.fronts
         self.field, self.size, self.entries = field, len(field.all_rows.plot), int(np.diff(pivots) @ np.diff(bounds))
-        self.kriged = np.zeros((n_sticks, self.size))
-        """B u"""
+        self._kriged = np.zeros((n_sticks, self.size))
+
+    def shifted(self, z: Reals) -> Reals:
+        """z + B u, which is what `multiply` takes."""
+        return z + self._kriged.astype(z.dtype)
 
     def matrix(self, phi: float, rate: float) -> Floats:
         return self.field.root(phi, rate).panels
@@ -33,24 +37,22 @@ class CholeskyRoot:
         """A draw of z given the innovations of stick k."""
         root, rows = self.field.root(phi, rate), self.field.all_rows
         z = root.substitute(unit[rows.order])
-        self.kriged[k, rows.order] = root.loadings @ root.inducing(z, rng.standard_normal(len(root.inner)))
-        return z[rows.position] - self.kriged[k]
+        self._kriged[k, rows.order] = root.loadings @ root.inducing(z, rng.standard_normal(len(root.inner)))
+        return z[rows.position] - self._kriged[k]
 
 
-class KroneckerRoot(CholeskyRoot):
+class KroneckerRoot:
     """For plots that are mostly surveyed in the same years: z is (period, plot), and one small factor serves all
-    periods. It stays in the processor's cache, as U does not."""
-
-    field: ExactField
+    periods. It stays in the processor's cache, as U does not. Its methods are those of `CholeskyRoot`."""
 
     def __init__(self, field: ExactField, n_sticks: int) -> None:
         rows, self._plots = field.all_rows, np.argsort(field.rank, kind="stable")
         years = np.unique(rows.spans)
-        self.field, self.shape, self._matrices = field, (len(years) - 1, len(self._plots)), Recent(n_sticks + 1)
-        self.size, self.entries, self.kriged = int(np.prod(self.shape)), len(self._plots) ** 2, np.zeros((0, 0))
+        self.field, self._shape, self._matrices = field, (len(years) - 1, len(self._plots)), Recent(n_sticks + 1)
+        self.size, self.entries = int(np.prod(self._shape)), len(self._plots) ** 2
         start, end = rows.spans[:, rows.span]
         period, row = np.nonzero((start <= years[:-1, None]) & (years[1:, None] <= end))
-        row_of = np.full(self.shape, -1)
+        row_of = np.full(self._shape, -1)
         row_of[period, np.argsort(self._plots)[rows.plot[row]]] = rows.order[row]
         self._layout = row_of, np.sqrt(np.diff(years), dtype=float), len(rows.plot)
 
@@ -59,6 +61,14 @@ class KroneckerRoot(CholeskyRoot):
         rows = field.all_rows
         n_periods = len(np.unique(rows.spans)) - 1
         return n_periods * len(field.rank) <= _MOST_PERIODS * len(rows.plot)
+
+    def strips(self, n_sticks: int) -> Strips:
+        """Of z."""
+        (n_periods, n_plots), zero = np.array(self._shape)[:, None], np.zeros(1, dtype=np.int64)
+        return cut(zero + n_sticks, 0, zero, zero, n_plots, zero, n_periods, n_periods)
+
+    def shifted(self, z: Reals) -> Reals:
+        return z
 
     def matrix(self, phi: float, rate: float) -> Floats:
         def compute() -> Floats:

@@ -14,7 +14,6 @@ from pytensor.tensor import TensorVariable
 
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.kernels.compiling import Floats, Reals, Singles
-from lattraj.kernels.strips import cut
 from lattraj.model.continuation.interface import Array, Continuation, Normal
 from lattraj.model.continuation.levels import Levels
 from lattraj.model.continuation.targets import Batch, Targets
@@ -150,14 +149,12 @@ class SpatialEffect(Effect):
         self.field = field_of(addend)
         self.range = self._also(reserve, addend.pieces["range"], self.n_sticks, positive=True)
         self.rate = self._also(reserve, addend.pieces.get("rate", 0.0), self.n_sticks)
-        self._root = CholeskyRoot(self.field, self.n_sticks)
+        self._root: CholeskyRoot | KroneckerRoot = CholeskyRoot(self.field, self.n_sticks)
         if isinstance(self.field, ExactField) and not self.reverts and KroneckerRoot.suits(self.field):
             self._root = root = KroneckerRoot(self.field, self.n_sticks)
-            (n_periods, n_plots), zero = np.array(root.shape)[:, None], np.zeros(1, dtype=np.int64)
-            self.z_strips = cut(zero + self.n_sticks, 0, zero, zero, n_plots, zero, n_periods, n_periods)
-            self.unread = np.zeros((self.n_sticks, root.size), dtype=bool)
-        entries, self._tiled = self._root.entries, addend.term.tiled
-        self._interpolates = not (self._tiled or self.reverts or entries > _LARGEST_INTERPOLATED)
+            self.z_strips, self.unread = root.strips(self.n_sticks), np.zeros((self.n_sticks, root.size), dtype=bool)
+        entries = self._root.entries
+        self._interpolates = not (addend.term.tiled or self.reverts or entries > _LARGEST_INTERPOLATED)
         self.held = self.held if self._interpolates else slice(self.range.start, self.rate.stop)
         self._guides = Recent(max(_GRID_ENTRIES // entries, 2 * self.n_sticks) if self._interpolates else self.n_sticks)
 
@@ -169,8 +166,7 @@ class SpatialEffect(Effect):
         return list(zip(parameters[self.range].tolist(), parameters[self.rate].tolist(), strict=True))
 
     def colour(self, z: Reals, parameters: Floats) -> Reals:
-        shifted = z + self._root.kriged.astype(z.dtype) if self._tiled else z
-        return self._multiply(shifted, parameters, transposed=True)[0]
+        return self._multiply(self._root.shifted(z), parameters, transposed=True)[0]
 
     def whiten(self, unit: Floats, parameters: Floats, rng: np.random.Generator) -> Floats:
         return np.array([self._root.whiten(k, unit[k], *own, rng) for k, own in enumerate(self.settings(parameters))])

@@ -1,8 +1,8 @@
 """A trajectory shifts the z of the plots' effects as it moves their hyperparameters.
 
-With z fixed, a new sd, range or rate would pull the levels that the data pin off their observations. The trajectory
-would have to drag all those z along, as if the hyperparameter had their mass. So z follows at once, along
-*directions* that would keep an effect's posterior mean in place. The shift is linear, so it keeps volume.
+The posterior mean of z depends on an effect's sd, range and rate. A trajectory would have to drag all those z along,
+as if the hyperparameter had their mass. So z follows at once, along *directions* that would keep the effect's
+posterior mean in place. The shift is linear, so it keeps volume.
 """
 
 import numpy as np
@@ -18,12 +18,13 @@ _NUDGE = 1e-3
 class Centring:
     """There is one direction for each effect and each ``moved`` hyperparameter that sets it.
 
-    How far z goes along each is a regression, which leaves the least force on the hyperparameters.
+    How far z goes along each is a regression, which leaves the least force on the hyperparameters. It is about 1 where
+    the data pin the effect, and negative where they say little, since the mean of z then grows with the sd.
     """
 
     def __init__(self, state: State, moved: Ints) -> None:
-        self._state = state
-        self._setting = {e: moved[state.hyper.setting(e)[moved]] for e in state.effects if e.per_plot}
+        self._hyper = hyper = state.hyper
+        self._setting = {e: moved[hyper.setting(e)[moved]] for e in state.effects if e.per_plot}
         self._directions = {e: np.zeros((len(own), e.unread.size), np.float32) for e, own in self._setting.items()}
         bounds = np.cumsum([0, *map(len, self._setting.values())])
         self._places = dict(zip(self._setting, map(slice, bounds, bounds[1:]), strict=False))
@@ -31,12 +32,9 @@ class Centring:
         self.learnt = {"forces along directions": self._moments, "shares of directions": self._shares}
         self.learnt |= {f"directions of {effect.label}": rows for effect, rows in self._directions.items()}
 
-    def forces(self, effects: list[Effect], z: list[Singles], pulls: list[Singles]) -> tuple[Floats, Floats]:
-        """The force along each direction, and what these add to that on the moved hyperparameters."""
-        along = np.zeros(len(self._shares))
-        for effect, own, pull in zip(effects, z, pulls, strict=True):
-            if effect.per_plot:
-                along[self._places[effect]] = self._directions[effect] @ (pull - own).ravel()
+    def forces(self, net: dict[Effect, Singles]) -> tuple[Floats, Floats]:
+        """From the net force on each z: that along each direction, and what these add to the hyperparameters'."""
+        along = np.concatenate([np.zeros(0), *(rows @ net[e].ravel() for e, rows in self._directions.items())])
         return along, along @ self._shares
 
     def follow(self, effects: list[Effect], z: list[Singles], step: Floats) -> None:
@@ -46,16 +44,18 @@ class Centring:
             if effect.per_plot:
                 own += (distances[self._places[effect]] @ self._directions[effect]).reshape(own.shape)
 
-    def learn(self, along: Floats, position: Floats, rate: float) -> None:
-        """Move this share of the way to what the present state says, and these forces (force, direction or place)."""
-        hyper, n_directions = self._state.hyper, len(self._shares)
-        unshifted = position[:, : self._shares.shape[1]] - along @ self._shares
+    def learn(self, along: Floats, position: Floats, means: dict[Effect, Singles], rate: float) -> None:
+        """Move this share of the way to what some forces (force, direction or place) and the means of z say."""
+        hyper, unshifted = self._hyper, position[:, : self._shares.shape[1]] - along @ self._shares
         self._moments += rate * (along.T @ np.hstack([along, unshifted]) / len(along) - self._moments)
-        squares, products = np.hsplit(self._moments, [n_directions])
+        squares, products = np.hsplit(self._moments, [len(self._shares)])
         self._shares[:] = -np.linalg.solve(squares + np.diag(1 + 0.01 * squares.diagonal()), products)
         for effect, own in self._setting.items():
+            value = effect.value
+            effect.set_normals(means[effect].astype(float), hyper.parameters)
             places = [hyper.position, *(hyper.position + _NUDGE * (np.arange(hyper.size) == c) for c in own)]
             now, *nudged = (effect.normals(hyper.evaluate(place), np.random.default_rng(0)) for place in places)
+            effect.value = value
             for direction, z in zip(self._directions[effect], nudged, strict=True):
                 if np.isfinite(latest := (z - now).ravel() / _NUDGE).all():
-                    direction += rate / 2 * (latest - direction)
+                    direction += rate * (latest - direction)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lattraj.kernels.compiling import Floats, Singles
+from lattraj.model.terms.effect import Effect
 from lattraj.sampler.kernels import forces
 from lattraj.sampler.moves.centring import Centring
 from lattraj.sampler.moves.likelihoods import Logistic, WithoutZeta
@@ -26,6 +27,8 @@ class Force(NamedTuple):
     """Of the likelihood alone, as is the next."""
     coefficients: Floats
     """On coefficient / unit."""
+    net: dict[Effect, Singles]
+    """On the z of the plots' effects, with their prior's."""
     along: Floats
     """The directions of the `Centring`."""
 
@@ -109,9 +112,10 @@ class Coordinates:
             # The coefficients double if the unit and their priors' means and sds all do.
             by_all = by_log_scale + by_value * (shift - free * parameters[coefficients.mean])
             by_parameter[self._unit] += (by_all - by_log_sd).sum() / self.unit(parameters)
-        along, by_shift = self.centring.forces(self.likelihood.effects, z, by_z)
+        net = {effect: pull - own for (effect, own), pull in zip(effects, by_z, strict=True) if effect.per_plot}
+        along, by_shift = self.centring.forces(net)
         by_position = np.concatenate([hyper.pull_back(by_parameter)[self.moved] + by_shift, by_standard.ravel()])
-        return Force(by_position, by_z, by_data * self.unit(parameters), along)
+        return Force(by_position, by_z, by_data * self.unit(parameters), net, along)
 
     def unit(self, parameters: Floats) -> float:
         return parameters[self._unit].sum() if self._unit else 1.0
@@ -123,12 +127,12 @@ class Coordinates:
         variance = 1 / (prior + information / unit**2)
         return variance * (prior * parameters[coefficients.mean] + (information * value + force) / unit), variance**0.5
 
-    def learn(self, seen: list[Force], rate: float) -> None:
+    def learn(self, seen: list[Force], means: dict[Effect, Singles], rate: float) -> None:
         """Move this share of the way to what these forces and the present state say."""
         state, pulls = self.state, np.array([force.coefficients for force in seen])
         value = state.coefficients.value / self.unit(state.hyper.parameters)
         self.data += rate * ([value, pulls.mean(axis=0), np.square(pulls).mean(axis=0)] - self.data)
-        self.centring.learn(np.array([f.along for f in seen]), np.array([f.position for f in seen]), rate)
+        self.centring.learn(np.array([f.along for f in seen]), np.array([f.position for f in seen]), means, rate)
 
     def _parts(self, position: Floats) -> tuple[Floats, Floats]:
         hyper_position = self.state.hyper.position.copy()

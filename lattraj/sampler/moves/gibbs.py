@@ -125,25 +125,27 @@ class TruncatedZeta(Zeta):
     """Given the thresholds, zeta has its prior within an interval. Omega would hold it within sqrt(2 |eta|)."""
 
     name, needs, leaves_stale = "truncated zeta", set(), {"omega"}
-
-    def __call__(self, rng: np.random.Generator) -> None:
-        state, seen = self.state, self.state.observations
-        assert state.site is not None
-        redraw_zeta(state, rng, seen, seen.thresholds(rng, state.eta), state.eta - state.share(state.site))
-
-
-class TwoSidedZeta(TruncatedZeta):
-    """Where few sites change, the same only at those. A trajectory keeps their quantiles, and moves the others."""
-
     _sign: Floats | None = None
 
     def __call__(self, rng: np.random.Generator) -> None:
         state = self.state
         assert state.site is not None
         if self._sign is not state.sign:
-            both = state.observations.two_sided()
-            self._sign, self._seen = state.sign, state.observations.subset(both | (both.mean() > _FEW_CHANGE))
+            self._sign, self._seen = state.sign, self._chosen(state.observations)
         redraw_zeta(state, rng, self._seen, self._seen.thresholds(rng, state.eta), state.eta - state.share(state.site))
+
+    @staticmethod
+    def _chosen(seen: Observations) -> Observations:
+        return seen
+
+
+class TwoSidedZeta(TruncatedZeta):
+    """Where few sites change, the same only at those. A trajectory keeps their quantiles, and moves the others."""
+
+    @staticmethod
+    def _chosen(seen: Observations) -> Observations:
+        both = seen.two_sided()
+        return seen.subset(both) if both.mean() <= _FEW_CHANGE else seen
 
 
 def redraw_zeta(state: State, rng: np.random.Generator, seen: Observations, threshold: Floats, rest: Floats) -> None:

@@ -41,7 +41,7 @@ class Hamiltonian(Move):
         self.without_zeta = learnt["without zeta"] = np.zeros(1)
         self._turns = learnt["turns"] = np.zeros(2)
         """Of warm-up, and since zeta was last taken out or put back."""
-        learnt |= {"coefficients": self.coordinates.data} | self.coordinates.centring.learnt
+        learnt |= {"likelihood": self.coordinates.data} | self.coordinates.centring.learnt
         self._mass, self._likelihood = Mass(self.coordinates, learnt), Logistic(state)
 
     @property
@@ -51,7 +51,7 @@ class Hamiltonian(Move):
 
     def __call__(self, rng: np.random.Generator) -> None:
         state, coordinates, likelihood, mass = self.state, self.coordinates, self._prepare(), self._mass
-        # At the very start, one force sets the centring, and a second, in those coordinates, the mass.
+        # At the very start, one force sets the coordinates, and a second, in those, the mass.
         for _ in range(2 if self.tuning and self._turns[1] == 0 else 0):
             self._learn([coordinates.force(*coordinates.enter(rng, likelihood)[:2])], 1.0)
         position, z, log_density = coordinates.enter(rng, likelihood)
@@ -123,7 +123,7 @@ class Hamiltonian(Move):
     def _learn(self, seen: list[Force], rate: float) -> None:
         if np.isfinite([force.position for force in seen]).all():
             self._mass.learn(seen, rate)
-            self.coordinates.learn(seen, rate)
+            self.coordinates.learn(seen, self._mass.means(seen, self._turns[1]), rate)
 
 
 def _squares(values: Singles) -> float:

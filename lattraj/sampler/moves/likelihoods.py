@@ -8,9 +8,10 @@ from scipy.sparse import csr_array
 from scipy.special import expit, exprel, log_expit, log_ndtr
 
 from lattraj.kernels.compiling import Floats, Singles
-from lattraj.kernels.strips import cut
+from lattraj.kernels.strips import Strips, cut
 from lattraj.sampler.kernels import forces
 from lattraj.sampler.moves.gibbs import redraw_zeta
+from lattraj.sampler.view.design import DistinctRows
 from lattraj.sampler.view.observations import log_expit_sum
 from lattraj.sampler.view.state import State
 from lattraj.study.index import Ints
@@ -22,21 +23,12 @@ LARGE_ZETA = 4.0
 class Logistic:
     """``effects`` are those that the trajectory moves, and ``rest`` is eta with them alone.
 
-    The forces go through the cells in ``strips``, whose own columns are ``by_cell``. Where nothing else tells the sites
-    of a visit apart, one cell stands for all that have its row and its state.
+    The forces go through the cells in ``strips``, whose own columns are ``by_cell``.
     """
 
     def __init__(self, state: State) -> None:
         self.state, self.sign, self.effects = state, state.sign, state.effects
-        self.design, self.strips, self.by_cell, count = state.design, state.strips, state.design.split[1], state.sign
-        if state.study.has_subplots and all(effect.per_plot for effect in self.effects) and not state.has_offset:
-            visit, n_visits = state.index.cell_visit, len(state.index.visit_plot)
-            kind = np.lexsort(keys := np.vstack([state.sign, self.by_cell.row, visit]))
-            first = np.flatnonzero(np.diff(keys[:, kind], prepend=np.nan).any(axis=0))
-            cells, ones = kind[first], np.ones(n_visits, dtype=np.int64)
-            count, width = state.sign[:, cells] * np.diff(first, append=len(visit)), np.bincount(visit[cells])
-            by_visit = 0 * ones, np.cumsum(width) - width, width, np.arange(n_visits), ones, ones
-            self.strips, self.by_cell = cut(state.n_sticks * ones, len(cells), *by_visit), self.by_cell.take(cells)
+        self.design, (self.strips, self.by_cell, count) = state.design, _pooled_cells(state)
         self._count = count.astype(np.float32, order="C")
         self.shape, self._slope = count.shape, np.zeros(count.shape, np.float32)
 
@@ -152,6 +144,22 @@ class WithoutZeta(Logistic):
     def _zeta(self, low: Floats, high: Floats) -> Floats:
         half, logit = (high - low) / 2, self._logit
         return low + half + logit + _log_sinhc(expit(logit) * half) - _log_sinhc(expit(-logit) * half)
+
+
+def _pooled_cells(state: State) -> tuple[Strips, DistinctRows, Floats]:
+    """The cells that the forces go through, their own columns, and their signed counts (stick, cell).
+
+    Where nothing else tells the sites of a visit apart, one cell stands for all that have its row and its state.
+    """
+    by_cell, visit = state.design.split[1], state.index.cell_visit
+    if not state.study.has_subplots or state.has_offset or not all(effect.per_plot for effect in state.effects):
+        return state.strips, by_cell, state.sign
+    kind = np.lexsort(keys := np.vstack([state.sign, by_cell.row, visit]))
+    first = np.flatnonzero(np.diff(keys[:, kind], prepend=np.nan).any(axis=0))
+    cells, ones = kind[first], np.ones_like(state.index.visit_plot)
+    count, width = state.sign[:, cells] * np.diff(first, append=len(visit)), np.bincount(visit[cells])
+    by_visit = 0 * ones, np.cumsum(width) - width, width, np.arange(len(ones)), ones, ones
+    return cut(state.n_sticks * ones, len(cells), *by_visit), by_cell.take(cells), count
 
 
 def _log_sinhc(x: Floats) -> Floats:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.kernels.compiling import Floats, Reals
+from lattraj.kernels.compiling import Floats, Reals, Singles
+from lattraj.model.terms.effect import Effect
 from lattraj.sampler.kernels import leapfrog
 from lattraj.sampler.moves.coordinates import Coordinates, Force
 
@@ -55,6 +56,17 @@ class Mass:
         """What `leapfrog` takes first, for each effect. The links are shrunk while they rest on few turns."""
         shrinkage, effects = 1 - (1 + turns) ** -2, self._coordinates.likelihood.effects
         return [(e.z_strips, *leapfrog.weights(e.z_strips, *self._z[e], shrinkage)) for e in effects]
+
+    def means(self, seen: list[Force], turns: float) -> dict[Effect, Singles]:
+        """Of the z of the plots' effects, by a Newton step from where these forces were. Unlike z itself, that has
+        no noise where the data say nothing."""
+        means, effects = {}, self._coordinates.likelihood.effects
+        for n, (effect, weights) in enumerate(zip(effects, self.filters(turns), strict=True)):
+            if effect.per_plot:
+                pull = np.mean([force.z[n] for force in seen], axis=0)
+                means[effect] = z = pull - np.mean([force.net[effect] for force in seen], axis=0)
+                leapfrog.leapfrog(*weights, z, np.zeros_like(z), pull, 1.0, 2.0)  # Shortened, this drift is 1.
+        return means
 
     def learn(self, seen: list[Force], rate: float) -> None:
         """Move this share of the way to what these forces and the present state say."""
