@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from lattraj.derived.checks.predictive import usual_checks
 from lattraj.derived.cover import observed_trend
+from lattraj.derived.findings.cover import Panel
 from lattraj.derived.forecasting.effects import Effects
 from lattraj.derived.forecasting.forcing import events_beyond, visit_columns
 from lattraj.derived.forecasting.paths import checked_step, draw_paths, spread_draws, survey_years
@@ -69,13 +70,16 @@ def reversed_trends(fit: Fit, years: int) -> list[str]:
     clear = (np.abs(mean) > np.maximum(_SHARE * np.minimum(now, 1 - now), _POINTS)) & (
         (change * mean > 0).mean(axis=0) >= _AGREEING
     )
+    # A state with no net change has no trend to oppose while it stays within the cover that it has had.
+    seen = (panel := Panel(study)).cover(panel.state)
+    clear &= (trend != 0) | (now + mean < seen.min(axis=0)) | (now + mean > seen.max(axis=0))
     turns = [
         f"{quoted(study.states[k])} {'rises' if mean[k] > 0 else 'falls'} from {now[k]:.1%} to {now[k] + mean[k]:.1%}, "
         f"where it {'did not change' if not trend[k] else 'fell' if trend[k] < 0 else 'rose'} in the study"
         for k in np.flatnonzero(clear & (mean * trend <= 0))
     ]
+    test = "the backtest bears it out" if backtest_of(fit) else "a backtest (lattraj validate --holdout after) agrees"
     return [
         f"The projected trend opposes the observed one. In {count(years, 'year')} with no change in the drivers, "
-        f"{'; '.join(turns)}. Do not rely on it before a backtest (`lattraj validate --holdout after`), and try "
-        "--model auto."
+        f"{'; '.join(turns)}. Do not rely on it unless {test}, and try --model auto."
     ] * bool(turns)

@@ -81,12 +81,15 @@ def judge(
 def forecast_findings(fit: Fit, backtest: Backtest | None) -> Iterator[Finding]:
     """How the model fared in its backtest, and whether it turns the observed trend round within the study's span."""
     if backtest:
-        if backtest.cautions(0):
-            yield Finding("bad", "Forecasts worse than a Markov chain", [backtest.summary])
+        if backtest.lost.any():
+            yield Finding("bad", "Forecasts worse than a Markov chain, at some horizon", [backtest.summary])
         elif (backtest.gains["markov"] - backtest.gains["log_score"] > 2 * backtest.gains["error"]).any():
             yield Finding("good", "Forecasts better than a Markov chain, at some horizon", [backtest.summary])
         else:
             yield Finding("open", "Forecasts about as well as a Markov chain", [backtest.summary])
+        if backtest.narrow:
+            headline, _, detail = backtest.narrow.partition(". ")
+            yield Finding("open", headline, [detail])
     spans = last_years(fit.study.index) - first_years(fit.study.index)
     if spans.any():
         # A model that cannot be projected has no trend to be warned of.

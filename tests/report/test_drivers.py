@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import lattraj as lt
 from lattraj.cli import main
+from lattraj.derived import cautions
 from lattraj.derived.findings.cover import Panel, cover_history
 from lattraj.model.terms import Term
 from tests.toy import toy_study
@@ -134,6 +135,26 @@ def test_cover_counts_every_site_in_every_year():
     np.testing.assert_allclose(mean(history["cover"])[-1], [0.5, 0.25, 0.25], atol=4 * 0.5 / np.sqrt(100 * len(filled)))
     years, surveyed = Panel(study).surveys(3)
     assert (np.array(study.states)[surveyed] == filled[years].to_numpy().T).all()
+
+
+def comes_and_goes():
+    """Ten plots of grass, of which three are shrub at the second of three visits."""
+    plots = pd.DataFrame({"plot": range(10), "x_km": range(10), "y_km": 0})
+    rows = [(n, 2000 + t, "shrub" if t == 1 and n < 3 else "grass") for n in range(10) for t in range(3)]
+    observations = pd.DataFrame(rows, columns=["plot", "year", "state"])
+    return lt.Study.from_tables(observations, plots, states=["grass", "shrub"])
+
+
+def test_fitted_gains_and_losses_start_from_the_observed_states():
+    history = cover_history(fit_with(comes_and_goes(), start=("1", [[0.0]])))
+    assert history["gain"].sel(state="grass").max() == 0
+    assert mean(history["loss"], state="grass") == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(1000))
+
+
+@pytest.mark.parametrize(("shrub", "warned"), [(0.2, False), (0.4, True)])
+def test_a_state_with_no_net_change_may_return_to_the_cover_that_it_has_had(monkeypatch, shrub, warned):
+    monkeypatch.setattr(cautions, "unforced_cover", lambda fit, years: np.tile([1 - shrub, shrub], (8, 1)))
+    assert bool(cautions.reversed_trends(fit_with(comes_and_goes(), start=("1", [[0.0]])), 10)) == warned
 
 
 def test_the_command_writes_the_tables_and_refuses_other_names(good_fit, tmp_path):

@@ -172,6 +172,16 @@ def test_the_verdict_has_the_backtests_outcome(good_fit, score, status):
     assert any("--model auto" in command for command in commands) == (status == "bad")
 
 
+@pytest.mark.parametrize(("held", "warned"), [(16, True), (17, False)])
+def test_bands_that_missed_the_cover_are_a_finding_and_a_warning(good_fit, held, warned):
+    gains = pd.DataFrame({"span": ["one survey ahead"], "log_score": 0.4, "markov": 0.5, "error": 0.01})
+    cover = pd.DataFrame({"cut": 2000, "year": 2005, "observed": 0.5, "lower": 0, "upper": np.arange(20) < held})
+    backtest = Backtest("default", "", "", 10, gains, None, cover.astype({"upper": float}))
+    found = list(forecast_findings(good_fit, backtest))
+    assert found[0].status == "good" and any("too narrow" in each.headline for each in found) == warned
+    assert any("held 80%" in note for note in backtest.cautions(5)) == warned
+
+
 def test_the_command_refuses_bad_input(tmp_path):
     for arguments, message in ([], "There is no fit"), (["--draws", "5"], "applies only to the refits"):
         result = CliRunner().invoke(main, ["report", str(tmp_path), *arguments])

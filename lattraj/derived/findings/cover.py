@@ -71,7 +71,9 @@ def cover_history(fit: Fit) -> xr.Dataset:
         forced = study.forced_sticks[study.cell_previous[panel.cells]]
         for sample in np.arange(_DRAWS) * len(eta) // _DRAWS:
             states.append(draw_states(force(eta[sample, panel.cells], forced), rng))
-    moved = np.array([panel.flows(state[panel.first], state[panel.last]) for state in states])
+    # From the observed first states: under a model with memory, the later ones are drawn given those.
+    revisited = panel.first < panel.last
+    moved = np.array([panel.flows(panel.state[panel.first[revisited]], s[panel.last[revisited]]) for s in states])
     moved *= 1 - np.eye(panel.n_states)
 
     def summarised(values: NDArray[np.float64]) -> list[NDArray[np.float64]]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lattraj.derived.validation.result import Validation
-from lattraj.derived.validation.scores import in_band
+from lattraj.derived.validation.scores import LEAST_IN_BAND, in_band
 from lattraj.errors import LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.fitting.files import write_bytes
@@ -63,16 +63,30 @@ class Backtest:
             f"{self._against(self.gains)}. The 95% bands of cover held {inside:.0%} of the observed values."
         )
 
+    @property
+    def lost(self) -> pd.Series:
+        """For each span of horizons, whether the model did clearly worse than the Markov chain."""
+        markov, loss = self.gains["markov"], self.gains["log_score"] - self.gains["markov"]
+        return (loss > _LARGE_LOSS * markov) | (loss > self.gains["error"].clip(_SMALL_LOSS * markov))
+
+    @property
+    def narrow(self) -> str:
+        """A warning if the bands of cover held too little."""
+        if self.cover is None or (held := in_band(self.cover)) >= LEAST_IN_BAND:
+            return ""
+        return (
+            f"The bands of cover were too narrow in the backtest. They held {held:.0%} of the observed values, not "
+            "95%, so projected cover is less sure than it looks."
+        )
+
     def cautions(self, years: float) -> list[str]:
         """Warnings for a forecast so many years after the last visit."""
-        loss, notes = self.gains["log_score"] - self.gains["markov"], []
-        lost = (loss > _LARGE_LOSS * self.gains["markov"]) | (
-            loss > self.gains["error"].clip(_SMALL_LOSS * self.gains["markov"])
-        )
-        if lost.any():
+        notes = []
+        if self.lost.any():
             notes.append(
-                f"This model lost to a Markov chain in its backtest: it was {self._against(self.gains[lost])}."
+                f"This model lost to a Markov chain in its backtest: it was {self._against(self.gains[self.lost])}."
             )
+        notes += [self.narrow] if self.narrow else []
         if years > self.horizon:
             notes.append(
                 f"The backtest reaches {count(self.horizon, 'year')} ahead, and this goes {years:.0f} years past the "

@@ -12,7 +12,7 @@ from lattraj.derived.validation.forecasts import Forecast
 from lattraj.derived.validation.holdout import Fold, Holdout, default_cuts, split
 from lattraj.derived.validation.refitting import Refits
 from lattraj.derived.validation.result import Validation
-from lattraj.derived.validation.scores import in_band
+from lattraj.derived.validation.scores import LEAST_IN_BAND, in_band
 from lattraj.errors import InputError
 from lattraj.study import Study, limits
 from lattraj.study.messages import count
@@ -22,8 +22,6 @@ CANDIDATES = ("markov", "default", "memory")
 _PLOT_FOLDS = 3
 _LEAST_ERROR = 0.005
 """The share of a log score that may be the Monte Carlo error of short fits."""
-_LEAST_HELD = 0.85
-"""Of the observed cover, by 95% bands that can be trusted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +91,7 @@ def choose(folds: Sequence[Fold], horizon: int | None, refits: Refits, *, until:
     if holdout == "after":
         held = {model: in_band(result.cover, until) for model, result in results.items()}
         table["in_band"] = table["model"].map(held)
-        trusted = [model for model in close if held[model] >= _LEAST_HELD] or close
+        trusted = [model for model in close if held[model] >= LEAST_IN_BAND] or close
     chosen = trusted[0]
     if narrow := close[: close.index(chosen)]:
         why = (

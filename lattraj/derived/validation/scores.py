@@ -80,6 +80,10 @@ def clustered_error(values: Floats, plot: Ints, year: Ints | None = None) -> flo
     return total**0.5 / len(values)
 
 
+LEAST_IN_BAND = 0.85
+"""The share of the observed cover that 95% bands must hold to be trusted."""
+
+
 def in_band(cover: pd.DataFrame, until: int | None = None) -> float:
     """The share of a backtest's observed cover, up to any given year, that its bands held."""
     cover = cover[cover["year"] <= (until or np.inf)]

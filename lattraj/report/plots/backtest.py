@@ -99,6 +99,7 @@ def plot_backtest(result: "Validation | Backtest") -> Figure:
         ax.scatter(rows["year"], observed, s=12, facecolors=np.where(outside, "white", INK), edgecolors=INK, zorder=3)
         ax.axvline(cut, color=FAINT, zorder=0)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        ax.margins(x=0.08)
         ax.yaxis.set_major_formatter("{x:g}%")
         if cut == cuts[0]:
             ax.set_ylabel(text(state, 16), fontsize=9)
