@@ -138,9 +138,9 @@ def test_cover_counts_every_site_in_every_year():
 
 
 def comes_and_goes():
-    """Ten plots of grass, of which three are shrub at the second of three visits."""
-    plots = pd.DataFrame({"plot": range(10), "x_km": range(10), "y_km": 0})
-    rows = [(n, 2000 + t, "shrub" if t == 1 and n < 3 else "grass") for n in range(10) for t in range(3)]
+    """A hundred plots of grass, of which thirty are shrub at the second of three visits."""
+    plots = pd.DataFrame({"plot": range(100), "x_km": range(100), "y_km": 0})
+    rows = [(n, 2000 + t, "shrub" if t == 1 and n < 30 else "grass") for n in range(100) for t in range(3)]
     observations = pd.DataFrame(rows, columns=["plot", "year", "state"])
     return lt.Study.from_tables(observations, plots, states=["grass", "shrub"])
 
@@ -148,7 +148,7 @@ def comes_and_goes():
 def test_fitted_gains_and_losses_start_from_the_observed_states():
     history = cover_history(fit_with(comes_and_goes(), start=("1", [[0.0]])))
     assert history["gain"].sel(state="grass").max() == 0
-    assert mean(history["loss"], state="grass") == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(1000))
+    assert mean(history["loss"], state="grass") == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(100 * 100))
 
 
 @pytest.mark.parametrize(("shrub", "warned"), [(0.2, False), (0.4, True)])
