@@ -137,6 +137,12 @@ def test_cover_counts_every_site_in_every_year():
     assert (np.array(study.states)[surveyed] == filled[years].to_numpy().T).all()
 
 
+@pytest.mark.parametrize(("intercept", "scale"), [(0.0, "linear"), (4.0, "logit")])
+def test_response_curves_beside_a_dominant_state_have_a_logit_scale(intercept, scale):
+    fit = fit_with(toy_study(plots=9), start=("elevation", [[intercept, 0.1], [0.0, 0.0]]))
+    assert lt.plot_responses(lt.drivers(fit, draws=2)).axes[0].get_yscale() == scale
+
+
 def comes_and_goes():
     """A hundred plots of grass, of which thirty are shrub at the second of three visits."""
     plots = pd.DataFrame({"plot": range(100), "x_km": range(100), "y_km": 0})

@@ -48,6 +48,8 @@ def plot_drivers(result: xr.Dataset, *, most: int = 9) -> Figure:
 def plot_responses(result: xr.Dataset) -> Figure:
     """Draw the response curves: cover at the last visit if all sites had one value of a covariate.
 
+    Where one state holds over 90% throughout, cover is on a logit scale, so that the others can be seen.
+
     Parameters
     ----------
     result
@@ -64,16 +66,22 @@ def plot_responses(result: xr.Dataset) -> Figure:
     if not result.sizes["curve"]:
         raise InputError("There are no response curves: they need a numeric covariate, and curves=True.")
     colors = state_colors(list(result["state"].to_numpy()))
+    dominated = bool((result["response"].sel(summary="mean").min(["curve", "point"]) > 90).any())
     figure, axes = panels(result.sizes["curve"], 3, 2.2)
     for ax, name in zip(axes, result["curve"].to_numpy(), strict=True):
         values = result["value"].sel(curve=name)
         for state, color in colors.items():
-            mean, lower, upper = result["response"].sel(curve=name, state=state).to_numpy()
+            mean, lower, upper = result["response"].sel(curve=name, state=state).to_numpy() / 100
             ax.fill_between(values, lower, upper, color=color, alpha=0.25, linewidth=0)
             ax.plot(values, mean, color=color)
         ax.locator_params(nbins=4)
-        ax.yaxis.set_major_formatter("{x:g}%")
-        ax.set_ylim(bottom=0)
+        if dominated:
+            ax.set_yscale("logit", nonpositive="clip")
+            ax.set(ylim=(0.001, 0.999), yticks=[0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999])
+            ax.minorticks_off()
+        else:
+            ax.set_ylim(bottom=0)
+        ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
         ax.set_xlabel(text(name, 36), fontsize=9)
     state_legend(figure, list(colors))
     return figure
