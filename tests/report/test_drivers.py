@@ -139,7 +139,7 @@ def test_cover_counts_every_site_in_every_year():
 
 @pytest.mark.parametrize(("intercept", "scale"), [(0.0, "linear"), (4.0, "logit")])
 def test_response_curves_beside_a_dominant_state_have_a_logit_scale(intercept, scale):
-    fit = fit_with(toy_study(plots=9), start=("elevation", [[intercept, 0.1], [0.0, 0.0]]))
+    fit = fit_with(toy_study(plots=9), start=("height", [[intercept, 0.1], [0.0, 0.0]]))
     assert lt.plot_responses(lt.drivers(fit, draws=2)).axes[0].get_yscale() == scale
 
 

@@ -222,4 +222,4 @@ def test_a_block_that_forgets_the_reversion_is_caught(monkeypatch):
 
 def test_ignoring_which_years_overlap_is_caught(simple):
     step = lt.PolyaGammaGibbs(model=paper_like(two_visits(same_start=True)))
-    assert z_scores(step, simple[1])["xi block"] > LIMIT
+    assert z_scores(step, simple[1][:300])["xi block"] > LIMIT
