@@ -17,7 +17,8 @@ from scipy.stats import f as f_distribution
 
 import lattraj as lt
 
-WARM_UP = 400
+WARM_UP, FEWEST_DRAWS = 400, 100
+"""nutpie runs past its time if that is what these take."""
 
 
 def run_nutpie(study: lt.Study, seconds: float) -> xr.Dataset:
@@ -26,14 +27,24 @@ def run_nutpie(study: lt.Study, seconds: float) -> xr.Dataset:
     model = lean_model(study)
     kept = [name for name in PARAMETERS if name in model.named_vars]
     compiled, start = nutpie.compile_pymc_model(model, var_names=kept), time.process_time()
-    options = {"draws": int(20 * seconds), "tune": WARM_UP, "chains": 1, "cores": 1, "seed": 1, "progress_bar": False}
-    sampler = nutpie.sample(compiled, blocking=False, **options)
-    while time.process_time() - start < seconds:
+    options = {
+        "draws": int(20 * seconds) + FEWEST_DRAWS,
+        "tune": WARM_UP,
+        "chains": 1,
+        "cores": 1,
+        "seed": 1,
+        "progress_bar": False,
+    }
+    made = [0]
+    sampler = nutpie.sample(
+        compiled, blocking=False, progress_callback=lambda chains: made.append(chains[0].finished_draws), **options
+    )
+    while time.process_time() - start < seconds or made[-1] < WARM_UP + FEWEST_DRAWS:
         time.sleep(1)
     tree = sampler.abort()
-    made = np.count_nonzero(np.nan_to_num(tree["sample_stats"]["n_steps"].values))
+    draws = np.count_nonzero(np.nan_to_num(tree["sample_stats"]["n_steps"].values))
     return (
-        tree.posterior.dataset[kept].isel(draw=slice(made)).drop_attrs().assign_attrs(cpu=time.process_time() - start)
+        tree.posterior.dataset[kept].isel(draw=slice(draws)).drop_attrs().assign_attrs(cpu=time.process_time() - start)
     )
 
 
