@@ -1,7 +1,7 @@
 """Effective draws a CPU second of the step and of a long nutpie run: python benchmarks/against_nutpie.py --out DIR
 
-Each sampler runs one chain, and its time includes warm-up but not compilation. A run is kept in the folder, and is not
-made again.
+Each sampler runs one chain, and its time includes warm-up but not compilation. The lead without warm-up supposes that
+all of a chain's draws cost the same. A run is kept in the folder, and is not made again.
 """
 
 import argparse
@@ -64,9 +64,10 @@ def smallest_ess(posterior: xr.Dataset) -> float:
 
 def rows(options: argparse.Namespace) -> Iterator[dict[str, object]]:
     runs = {"nutpie": (run_nutpie, 60 * options.minutes), "pg": (run_step, options.draws)}
+    warm_up = {"nutpie": WARM_UP, "pg": lt.PolyaGammaGibbs.default_tune_steps}
     for name in options.studies:
         row: dict[str, object] = {"study": name}
-        ess, rate = {}, {}
+        ess, rate, kept = {}, {}, {}
         for sampler in options.samplers:
             if not (file := options.out / f"{name}_{sampler}.nc").exists():
                 run, length = runs[sampler]
@@ -74,12 +75,14 @@ def rows(options: argparse.Namespace) -> Iterator[dict[str, object]]:
             posterior = xr.load_dataset(file, engine="h5netcdf")
             ess[sampler], cpu = smallest_ess(posterior), posterior.attrs["cpu"]
             rate[sampler] = ess[sampler] / cpu
+            kept[sampler] = posterior.sizes["draw"] / (posterior.sizes["draw"] + warm_up[sampler])
             row[sampler] = f"ESS {ess[sampler]:.0f} from {posterior.sizes['draw']:,} draws in {cpu:.0f} s"
         if len(rate) == 2:
             # An estimate of ESS is uncertain like a variance; it rests on about a quarter as many batch means.
             spread = f_distribution(*(max(each / 4, 2) for each in ess.values())).ppf([0.05, 0.95])
             lead = rate["pg"] / rate["nutpie"]
-            row["lead (90% interval)"] = f"{lead:.0f} × ({lead * spread[0]:.0f} to {lead * spread[1]:.0f})"
+            for name, x in ("lead (90% interval)", lead), ("without warm-up", lead * kept["nutpie"] / kept["pg"]):
+                row[name] = f"{x:.0f} × ({x * spread[0]:.0f} to {x * spread[1]:.0f})"
         yield row
 
 
