@@ -164,6 +164,8 @@ class PolyaGammaGibbs(BlockedStep):
             if self.tune and self.steps_taken == 0:
                 disperse(state, self.rng, self.chain)
             self._run(self.retune * self.sweeps, tuning=True)
+            while not self.tune and any(move.unsettled for move in self.sweep):
+                self._run(1, tuning=True)
             tally = self._run(self.sweeps, tuning=self.tune)
             stats = {
                 "data_logp": state.log_likelihood(state.eta),

@@ -20,7 +20,6 @@ from lattraj.sampler.view.observations import Observations, truncated_normal
 from lattraj.sampler.view.state import State
 from lattraj.study.index import Ints
 
-_FEW_CHANGE = 0.1
 _MOST_COLUMNS = 200
 """In one draw of the plain sampler."""
 _SCALES_A_SWEEP, _SCALE_WORK = (3, 16), 1.5e8
@@ -144,8 +143,7 @@ class TwoSidedZeta(TruncatedZeta):
 
     @staticmethod
     def _chosen(seen: Observations) -> Observations:
-        both = seen.two_sided()
-        return seen.subset(both) if both.mean() <= _FEW_CHANGE else seen
+        return seen.subset(seen.two_sided()) if seen.few_change() else seen
 
 
 def redraw_zeta(state: State, rng: np.random.Generator, seen: Observations, threshold: Floats, rest: Floats) -> None:

@@ -23,8 +23,10 @@ _REFRESHMENT = 0.4
 """How often in unit time the coefficients get a new momentum on the way (Riou-Durand and Vogrinc 2022). Without it
 they keep their energy, so their tails, and R-hat, settle three times more slowly than their means."""
 _ACCEPTANCE = 0.8
-_SETTLED = 100
-"""Up to this turn of warm-up, zeta is taken out of the way whenever its sd has grown large, or else put back."""
+_EARLY, _FULL, _LATEST = 40, 100, 300
+"""Turns of warm-up. Zeta is taken out of the way whenever its sd has grown large, or else put back, up to the last.
+A warm-up that has reached the second goes on while the chain has not settled."""
+_TURNS_IN_A_FORM, _CLIMBING = 50, 0.3
 _DIVERGENT = 100
 """A trajectory is given up at this many times the usual kinetic energy."""
 
@@ -41,6 +43,8 @@ class Hamiltonian(Move):
         self.without_zeta = learnt["without zeta"] = np.zeros(1)
         self._turns = learnt["turns"] = np.zeros(2)
         """Of warm-up, and since zeta was last taken out or put back."""
+        self._misfit = learnt["misfit"] = np.zeros(2)
+        """A quick and a slow running mean of the log of minus the log likelihood."""
         learnt |= {"likelihood": self.coordinates.data} | self.coordinates.centring.learnt
         self._mass, self._likelihood = Mass(self.coordinates, learnt), Logistic(state)
 
@@ -48,6 +52,11 @@ class Hamiltonian(Move):
     def steps(self) -> float:
         """In a trajectory, on average."""
         return min(_MOST_STEPS, _LONGEST / self.step_size[0])
+
+    @property
+    def unsettled(self) -> bool:
+        young = self._turns[1] < _TURNS_IN_A_FORM or self._misfit[1] - self._misfit[0] > _CLIMBING
+        return bool(young and _FULL <= self._turns[0] < _LATEST + _TURNS_IN_A_FORM)
 
     def __call__(self, rng: np.random.Generator) -> None:
         state, coordinates, likelihood, mass = self.state, self.coordinates, self._prepare(), self._mass
@@ -103,6 +112,8 @@ class Hamiltonian(Move):
                 term.value = value
         if self.tuning:
             self._turns += 1
+            misfit = math.log1p(-state.log_likelihood(state.eta))
+            self._misfit += np.maximum([0.2, 0.04], 1 / self._turns[0]) * (misfit - self._misfit)
             self._learn(seen if gain > -10 else seen[:1], min(0.5, 6 / (self._turns[1] + 6)))
             self._tried *= math.exp(2 * (chance - _ACCEPTANCE) * (self._turns[1] + 2) ** -0.6)
             self._tried[:] = min(self._tried[0], 0.8)
@@ -111,8 +122,10 @@ class Hamiltonian(Move):
     def _prepare(self) -> Logistic:
         """Choose the likelihood's form."""
         state, parameters = self.state, self.state.hyper.parameters
-        if state.site and self.tuning and self._turns[0] <= _SETTLED:
-            large = parameters[state.site.sd].mean() > LARGE_ZETA * (0.75 if self.without_zeta[0] else 1.0)
+        if state.site and self.tuning and self._turns[0] <= _LATEST:
+            # Where few sites change, a small zeta that is left in the way can hold a chain for hundreds of turns.
+            least = 1.0 if self._turns[0] < _EARLY and state.observations.few_change() else LARGE_ZETA
+            large = parameters[state.site.sd].mean() > least * (0.75 if self.without_zeta[0] else 1.0)
             if large != self.without_zeta[0]:
                 self.without_zeta[0], self._turns[1] = large, 0
         kind = WithoutZeta if self.without_zeta[0] else Logistic

@@ -15,6 +15,9 @@ from lattraj.sampler.moves.coordinates import Coordinates, Force
 
 _HYPER_SHARE, _COEFFICIENT_SHARE = 0.1, 0.5
 """Of the curvature, these take only a share, since they have furthest to go, along ridges. Both are from trials."""
+_STEADY, _STALE = 30.0, 10.0
+"""Far from the posterior, a steady force is about the curvature, and its square would hold the chain there. So past
+the first of these, the mean force counts in proportion. And a mass is at most so many times the latest estimate."""
 
 
 class Mass:
@@ -77,11 +80,16 @@ class Mass:
         precision = state.coefficients.precision(
             state.hyper.parameters, _COEFFICIENT_SHARE * information, self._columns
         )
+        steady = hyper[:, 0].mean(axis=0)
+        hyper = hyper[:, 0] - steady * (1 - min(1, _STEADY / (np.linalg.norm(steady) + 1e-9)) ** 0.5)
         latest = (
-            np.eye(hyper.shape[2]) + _HYPER_SHARE * hyper[:, 0].T @ hyper[:, 0] / len(seen),
+            np.eye(len(steady)) + _HYPER_SHARE * hyper.T @ hyper / len(seen),
             precision * scale[:, None] * scale[..., None],
             1 + _COEFFICIENT_SHARE * np.square(others).mean(axis=0)[..., None],
         )
+        if len(seen) > 2 and len(steady):
+            kept = np.minimum(1, _STALE * latest[0].diagonal() / self._means[0][0].diagonal()) ** 0.5
+            self._means[0] *= np.outer(kept, kept)
         for mean, value in zip(self._means, latest, strict=True):
             mean += rate * (value - mean)
         for count, force in enumerate(seen, 1):

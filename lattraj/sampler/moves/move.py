@@ -34,6 +34,11 @@ class Move(ABC):
         self.tally = np.zeros(4)
         """Proposals, acceptances, numerical failures and seconds."""
 
+    @property
+    def unsettled(self) -> bool:
+        """Whether warm-up should go on past its end. Only warm-up may change this."""
+        return False
+
     @classmethod
     def for_model(cls, state: State) -> list[Self]:
         """As many of this move as the model has work for."""
