@@ -7,7 +7,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from common import REAL, SIMULATED, cpu_seconds, load_study, print_table, run_watched
+from common import REAL, SIMULATED, cpu_seconds, print_table, run_watched
+from long_series import LONG_SERIES, long_tables
 
 import lattraj as lt
 from lattraj.study.exporting import write_folder
@@ -16,9 +17,8 @@ from lattraj.study.exporting import write_folder
 def write_simulated(name: str, folder: Path) -> Path:
     if name in SIMULATED:
         return lt.simulate(**SIMULATED[name]).write(folder, overwrite=True)
-    study = load_study(name)
-    tables = {table: getattr(study, table) for table in ("observations", "plots", "subplots")}
-    return write_folder(folder, tables, {"states": list(study.states)}, overwrite=True)
+    tables, states = long_tables(**LONG_SERIES[name])
+    return write_folder(folder, tables, {"states": states}, overwrite=True)
 
 
 def fit(case: str, out: Path, seed: int, checkout: Path | None = None) -> dict[str, str]:

@@ -18,10 +18,18 @@ LONG_SERIES: dict[str, dict[str, Any]] = {
 }
 
 
-def long_series(
+def long_series(**design: Any) -> lt.Study:
+    tables, states = long_tables(**design)
+    return lt.Study.from_tables(**tables, states=states)
+
+
+def long_tables(
     plots: int, side: int, visits: int, states: int, km: float, sigmas: tuple[float, ...], phi: float, seed: int = 0
-) -> lt.Study:
-    """Square plots within so many km, the first two 2 m apart. ``sigmas`` are those of zeta, xi and epsilon."""
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """The tables and states of square plots within so many km, the first two 2 m apart.
+
+    ``sigmas`` are those of zeta, xi and epsilon.
+    """
     rng, labels = np.random.default_rng(seed), np.array(list("ABCDEFGH"[:states]))
     places = pd.DataFrame(rng.uniform(0, km, (plots, 2)), columns=["x_km", "y_km"])
     places.iloc[1] = places.iloc[0] + [0.002, 0]
@@ -35,4 +43,5 @@ def long_series(
         change = lt.plot_effect("xi", study, sigmas[1], phi, rate=0.4)
         change += lt.subplot_effect("epsilon", study, sigmas[2], rate=0.1)
         drawn = pm.draw(lt.observe(study, lt.trajectory(study, start, change)), random_seed=rng, mode="FAST_COMPILE")
-    return study.with_observations(study.observations.assign(state=labels[drawn]))
+    observations = study.observations.assign(state=labels[drawn])
+    return {"observations": observations, "plots": places, "subplots": subplots}, labels.tolist()

@@ -35,6 +35,24 @@ def test_plain_sample_chooses_the_step_and_reports_its_stats(plain_run):
     assert plain_run.posterior["alpha"].dims == ("chain", "draw", "stick", "initial_term")
 
 
+@pytest.mark.parametrize(
+    ("turns", "misfit", "goes_on"),
+    [((120, 120), 0, False), ((120, 45), 0, True), ((120, 120), 0.5, True), ((20, 5), 0.5, False)],
+)
+def test_a_full_warm_up_goes_on_until_the_chain_has_settled(model, turns, misfit, goes_on):
+    step, point = lt.PolyaGammaGibbs(model=model, rng=0), model.initial_point()
+    for _ in range(20):
+        point, (drawn,) = step.step(point)
+    now = np.log1p(-drawn["data_logp"])
+    step.proposals |= {"hamiltonian: turns": turns, "hamiltonian: misfit": (now, now + misfit)}
+    step.stop_tuning()
+    point, _ = step.step(point)
+    tuned = step.proposals
+    assert (tuned["hamiltonian: turns"][0] > turns[0]) == goes_on and step.moves["hamiltonian"][0] == 1
+    step.step(point)
+    np.testing.assert_equal(step.proposals["hamiltonian: turns"], tuned["hamiltonian: turns"])
+
+
 @pytest.mark.slow
 def test_the_posterior_is_that_of_nuts(model, plain_run):
     assert_agrees_with_nuts(model, plain_run.posterior)

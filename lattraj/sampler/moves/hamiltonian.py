@@ -54,8 +54,12 @@ class Hamiltonian(Move):
         return min(_MOST_STEPS, _LONGEST / self.step_size[0])
 
     @property
+    def _climbing(self) -> bool:
+        return bool(self._misfit[1] - self._misfit[0] > _CLIMBING)
+
+    @property
     def unsettled(self) -> bool:
-        young = self._turns[1] < _TURNS_IN_A_FORM or self._misfit[1] - self._misfit[0] > _CLIMBING
+        young = self._turns[1] < _TURNS_IN_A_FORM or self._climbing
         return bool(young and _FULL <= self._turns[0] < _LATEST + _TURNS_IN_A_FORM)
 
     def __call__(self, rng: np.random.Generator) -> None:
@@ -135,7 +139,7 @@ class Hamiltonian(Move):
 
     def _learn(self, seen: list[Force], rate: float) -> None:
         if np.isfinite([force.position for force in seen]).all():
-            self._mass.learn(seen, rate)
+            self._mass.learn(seen, rate, climbing=self._climbing or self._turns[0] < _EARLY)
             self.coordinates.learn(seen, self._mass.means(seen, self._turns[1]), rate)
 
 

@@ -17,7 +17,8 @@ _HYPER_SHARE, _COEFFICIENT_SHARE = 0.1, 0.5
 """Of the curvature, these take only a share, since they have furthest to go, along ridges. Both are from trials."""
 _STEADY, _STALE = 30.0, 10.0
 """Far from the posterior, a steady force is about the curvature, and its square would hold the chain there. So past
-the first of these, the mean force counts in proportion. And a mass is at most so many times the latest estimate."""
+the first of these, the mean force counts in proportion. And while a chain climbs, a mass is at most so many times the
+latest estimate; later that would fit it to wherever the chain happens to be."""
 
 
 class Mass:
@@ -71,7 +72,7 @@ class Mass:
                 leapfrog.leapfrog(*weights, z, np.zeros_like(z), pull, 1.0, 2.0)  # Shortened, this drift is 1.
         return means
 
-    def learn(self, seen: list[Force], rate: float) -> None:
+    def learn(self, seen: list[Force], rate: float, *, climbing: bool) -> None:
         """Move this share of the way to what these forces and the present state say."""
         coordinates, state = self._coordinates, self._coordinates.state
         hyper, _, others = (np.array([force.position[block] for force in seen]) for block in self._blocks)
@@ -87,7 +88,7 @@ class Mass:
             precision * scale[:, None] * scale[..., None],
             1 + _COEFFICIENT_SHARE * np.square(others).mean(axis=0)[..., None],
         )
-        if len(seen) > 2 and len(steady):
+        if climbing and len(seen) > 2:
             kept = np.minimum(1, _STALE * latest[0].diagonal() / self._means[0][0].diagonal()) ** 0.5
             self._means[0] *= np.outer(kept, kept)
         for mean, value in zip(self._means, latest, strict=True):
