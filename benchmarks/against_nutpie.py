@@ -78,8 +78,8 @@ def rows(options: argparse.Namespace) -> Iterator[dict[str, object]]:
             kept[sampler] = posterior.sizes["draw"] / (posterior.sizes["draw"] + warm_up[sampler])
             row[sampler] = f"ESS {ess[sampler]:.0f} from {posterior.sizes['draw']:,} draws in {cpu:.0f} s"
         if len(rate) == 2:
-            # An estimate of ESS is uncertain like a variance; it rests on about a quarter as many batch means.
-            spread = f_distribution(*(max(each / 4, 2) for each in ess.values())).ppf([0.05, 0.95])
+            # A true ESS is its estimate times chi-square / df, with about a quarter as many degrees of freedom.
+            spread = f_distribution(*(max(ess[each] / 4, 2) for each in ("pg", "nutpie"))).ppf([0.05, 0.95])
             lead = rate["pg"] / rate["nutpie"]
             for name, x in ("lead (90% interval)", lead), ("without warm-up", lead * kept["nutpie"] / kept["pg"]):
                 row[name] = f"{x:.0f} × ({x * spread[0]:.0f} to {x * spread[1]:.0f})"

@@ -34,7 +34,7 @@ class Centring:
 
     def forces(self, net: dict[Effect, Singles]) -> tuple[Floats, Floats]:
         """From the net force on each z: that along each direction, and what these add to the hyperparameters'."""
-        along = np.concatenate([np.zeros(0), *(rows @ net[e].ravel() for e, rows in self._directions.items())])
+        along: Floats = np.concatenate([np.zeros(0), *(rows @ net[e].ravel() for e, rows in self._directions.items())])
         return along, along @ self._shares
 
     def follow(self, effects: list[Effect], z: list[Singles], step: Floats) -> None:
