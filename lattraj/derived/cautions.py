@@ -71,8 +71,9 @@ def reversed_trends(fit: Fit, years: int) -> list[str]:
         (change * mean > 0).mean(axis=0) >= _AGREEING
     )
     # A state with no net change has no trend to oppose while it stays within the cover that it has had.
-    seen = (panel := Panel(study)).cover(panel.state)
-    clear &= (trend != 0) | (now + mean < seen.min(axis=0)) | (now + mean > seen.max(axis=0))
+    if (clear & (trend == 0)).any():
+        seen = (panel := Panel(study)).cover(panel.state)
+        clear &= (trend != 0) | (now + mean < seen.min(axis=0)) | (now + mean > seen.max(axis=0))
     turns = [
         f"{quoted(study.states[k])} {'rises' if mean[k] > 0 else 'falls'} from {now[k]:.1%} to {now[k] + mean[k]:.1%}, "
         f"where it {'did not change' if not trend[k] else 'fell' if trend[k] < 0 else 'rose'} in the study"

@@ -70,7 +70,7 @@ class Hamiltonian(Move):
         position, z, log_density = coordinates.enter(rng, likelihood)
         force = coordinates.force(position, z)
         mass.factor()
-        momentum, filters = mass.momentum(rng), mass.filters(self._turns[1])
+        momentum, filters = mass.momentum(rng), [mass.filter(e, self._turns[1]) for e in likelihood.effects]
         velocities = [rng.standard_normal(own.shape, dtype=np.float32) for own in z]
 
         def energy() -> float:

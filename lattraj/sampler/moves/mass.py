@@ -56,20 +56,20 @@ class Mass:
     def energy(self, momentum: Floats) -> float:
         return float(momentum @ self._times(self._inverses, momentum)) / 2
 
-    def filters(self, turns: float) -> list[tuple[Any, ...]]:
-        """What `leapfrog` takes first, for each effect. The links are shrunk while they rest on few turns."""
-        shrinkage, effects = 1 - (1 + turns) ** -2, self._coordinates.likelihood.effects
-        return [(e.z_strips, *leapfrog.weights(e.z_strips, *self._z[e], shrinkage)) for e in effects]
+    def filter(self, effect: Effect, turns: float) -> tuple[Any, ...]:
+        """What `leapfrog` takes first. The links are shrunk while they rest on few turns."""
+        return effect.z_strips, *leapfrog.weights(effect.z_strips, *self._z[effect], 1 - (1 + turns) ** -2)
 
     def means(self, seen: list[Force], turns: float) -> dict[Effect, Singles]:
         """Of the z of the plots' effects, by a Newton step from where these forces were. Unlike z itself, that has
         no noise where the data say nothing."""
-        means, effects = {}, self._coordinates.likelihood.effects
-        for n, (effect, weights) in enumerate(zip(effects, self.filters(turns), strict=True)):
+        means = {}
+        for n, effect in enumerate(self._coordinates.likelihood.effects):
             if effect.per_plot:
                 pull = np.mean([force.z[n] for force in seen], axis=0)
                 means[effect] = z = pull - np.mean([force.net[effect] for force in seen], axis=0)
-                leapfrog.leapfrog(*weights, z, np.zeros_like(z), pull, 1.0, 2.0)  # Shortened, this drift is 1.
+                # Shortened, this drift is 1.
+                leapfrog.leapfrog(*self.filter(effect, turns), z, np.zeros_like(z), pull, 1.0, 2.0)
         return means
 
     def learn(self, seen: list[Force], rate: float, *, climbing: bool) -> None:
