@@ -80,8 +80,10 @@ def tune_by_hand(step):
             array[:] = (0.6 if "block" in name else 0.2) * np.eye(len(array))
         elif name.endswith("likelihood"):
             array[:] = rng.uniform(0, 1, array.shape) * [[[1]], [[1]], [[3]]]
-        elif "directions of" in name or "shares of" in name:
-            array[:] = rng.normal(0, 1 / max(array.shape[1], 1) ** 0.5, array.shape)
+        elif name.endswith("usual hyperparameters"):
+            array += rng.uniform(0, 1.5, array.shape)  # So that the sds lie on both sides of the softplus's bend.
+        elif name.endswith(("directions", "combinations")) or "directions of" in name:
+            array[:] = rng.normal(0, 1 / max(np.prod(array.shape[1:]), 1) ** 0.5, array.shape)
         elif "forces on" in name:
             array[0], array[1] = rng.uniform(1, 3, array[0].shape), rng.uniform(-0.5, 1, array[0].shape)
         elif name.endswith(("hyperparameters", "coefficients")):
@@ -169,14 +171,17 @@ def test_forces_are_the_slopes_of_the_density(case, form, monkeypatch):
     state.set_states(states)
     state.load(point)
     coordinates = Coordinates(state)
-    for array in (coordinates.data, *coordinates.centring.learnt.values()):
+    for array in coordinates.learnt.values():
         array[:] = 0.5 * rng.random(array.shape)
+    coordinates.scales.usual += state.hyper.position + 1
     position, z, _ = coordinates.enter(rng, form(state))
     force = coordinates.force(position, z)
 
     def log_density(nudge):
-        shifted = [own.astype(float) for own in z]
-        coordinates.centring.follow(coordinates.likelihood.effects, shifted, nudge)
+        shifts = [np.zeros_like(own) for own in z]
+        coordinates.force(position + nudge, shifts)
+        coordinates.force(position, [own.copy() for own in z])
+        shifted = [own.astype(float) + shift for own, shift in zip(z, shifts, strict=True)]
         return coordinates.move_to(position + nudge, shifted)[1] - sum(np.vdot(own, own) for own in shifted) / 2
 
     slopes = [(log_density(nudge) - log_density(-nudge)) / 2e-6 for nudge in 1e-6 * np.eye(len(position))]

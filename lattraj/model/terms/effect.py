@@ -176,11 +176,15 @@ class Effect:
         out, decays = np.zeros((self.n_sticks, len(self._target_row))), self._decays(parameters)
         unit = np.ascontiguousarray(innovations)
         levels.accumulate(self._all_strips, self._visit_gap, unit, self._ones, decays, out, np.zeros((0, 0)))
-        self.value = out.take(self._row_target, axis=1)
+        self.value = self.rows(out)
 
     def levels(self, value: Floats | None = None) -> Floats:
         """The share of eta: (stick, visit) if ``per_plot``, and otherwise (stick, cell)."""
         return _padded(self.value if value is None else value).take(self._target_row, axis=1)
+
+    def rows(self, levels: Floats) -> Floats:
+        """The value that has these `levels`."""
+        return levels.take(self._row_target, axis=1)
 
     def log_prior(self, parameters: Floats, value: Floats | None = None) -> float:
         scale = parameters[self._scale]

@@ -5,12 +5,17 @@ as if the hyperparameter had their mass. So z follows at once, along *directions
 posterior mean in place. The shift is linear, so it keeps volume.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lattraj.kernels.compiling import Floats, Singles
 from lattraj.model.terms.effect import Effect
 from lattraj.sampler.view.state import State
 from lattraj.study.index import Ints
+
+Newton = Callable[[Effect, Singles, Singles], Singles]
+"""Takes a Newton step in an effect's z, from the given z with the given force of the data."""
 
 _NUDGE = 1e-3
 
@@ -32,30 +37,37 @@ class Centring:
         self.learnt = {"forces along directions": self._moments, "shares of directions": self._shares}
         self.learnt |= {f"directions of {effect.label}": rows for effect, rows in self._directions.items()}
 
-    def forces(self, net: dict[Effect, Singles]) -> tuple[Floats, Floats]:
-        """From the net force on each z: that along each direction, and what these add to the hyperparameters'."""
-        along: Floats = np.concatenate([np.zeros(0), *(rows @ net[e].ravel() for e, rows in self._directions.items())])
-        return along, along @ self._shares
+    def force(self, net: dict[Effect, Singles]) -> Floats:
+        """What the net force on z adds to that on the hyperparameters' coordinates."""
+        return self._along(net) @ self._shares
 
-    def follow(self, effects: list[Effect], z: list[Singles], step: Floats) -> None:
-        """Shift z for this step of the position."""
-        distances = (self._shares @ step[: self._shares.shape[1]]).astype(np.float32)
-        for effect, own in zip(effects, z, strict=True):
-            if effect.per_plot:
-                own += (distances[self._places[effect]] @ self._directions[effect]).reshape(own.shape)
+    def follow(self, z: dict[Effect, Singles], step: Floats) -> None:
+        """Shift z for this step of those coordinates."""
+        distances = (self._shares @ step).astype(np.float32)
+        for effect, directions in self._directions.items():
+            z[effect] += (distances[self._places[effect]] @ directions).reshape(z[effect].shape)
 
-    def learn(self, along: Floats, position: Floats, means: dict[Effect, Singles], rate: float) -> None:
-        """Move this share of the way to what some forces (force, direction or place) and the means of z say."""
-        hyper, unshifted = self._hyper, position[:, : self._shares.shape[1]] - along @ self._shares
-        self._moments += rate * (along.T @ np.hstack([along, unshifted]) / len(along) - self._moments)
+    def learn_shares(self, nets: list[dict[Effect, Singles]], forces: Floats, rate: float) -> None:
+        """Move this share of the way to what some forces on z, and on the coordinates (force, coordinate), say."""
+        along = np.array([self._along(net) for net in nets])
+        self._moments += rate * (
+            along.T @ np.hstack([along, forces - along @ self._shares]) / len(along) - self._moments
+        )
         squares, products = np.hsplit(self._moments, [len(self._shares)])
         self._shares[:] = -np.linalg.solve(squares + np.diag(1 + 0.01 * squares.diagonal()), products)
+
+    def learn_directions(self, means: dict[Effect, Singles], stretch: Floats, rate: float) -> None:
+        """The same, from the posterior means of z, and the slope of each hyperparameter in its coordinate."""
+        hyper = self._hyper
         for effect, own in self._setting.items():
             value = effect.value
             effect.set_normals(means[effect].astype(float), hyper.parameters)
-            places = [hyper.position, *(hyper.position + _NUDGE * (np.arange(hyper.size) == c) for c in own)]
+            places = [hyper.position, *(hyper.position + _NUDGE * np.diag(stretch)[own])]
             now, *nudged = (effect.normals(hyper.evaluate(place), np.random.default_rng(0)) for place in places)
             effect.value = value
             for direction, z in zip(self._directions[effect], nudged, strict=True):
                 if np.isfinite(latest := (z - now).ravel() / _NUDGE).all():
                     direction += rate * (latest - direction)
+
+    def _along(self, net: dict[Effect, Singles]) -> Floats:
+        return np.concatenate([np.zeros(0), *(rows @ net[e].ravel() for e, rows in self._directions.items())])

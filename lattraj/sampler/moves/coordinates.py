@@ -1,11 +1,13 @@
 """The posterior in the coordinates of a Hamiltonian trajectory, and its forces.
 
-``z`` holds the standard normals behind every effect. ``position`` holds the hyperparameters, followed by the
-coefficients, which are partly centred (Papaspiliopoulos, Roberts and Sköld 2007): each is standardised by the
+``z`` holds the standard normals behind every effect. ``position`` holds the hyperparameters (see `Scales`), and then
+the coefficients, which are partly centred (Papaspiliopoulos, Roberts and Sköld 2007): each is standardised by the
 posterior that it would have if its likelihood were Gaussian, with the information and the peak that warm-up saw.
 
 So a coefficient of which the data say little follows its prior's mean and sd. One that they pin follows only the
 *unit*, which is sigma_zeta where that is large, since the data then pin nothing but ratios.
+
+The z of the plots' effects follow the position: see `Centring` and `Confounding`.
 """
 
 import math
@@ -16,21 +18,24 @@ import numpy as np
 from lattraj.kernels.compiling import Floats, Singles
 from lattraj.model.terms.effect import Effect
 from lattraj.sampler.kernels import forces
-from lattraj.sampler.moves.centring import Centring
+from lattraj.sampler.moves.centring import Centring, Newton
+from lattraj.sampler.moves.confounding import Confounding
 from lattraj.sampler.moves.likelihoods import Logistic, WithoutZeta
+from lattraj.sampler.moves.scales import Scales
 from lattraj.sampler.view.state import State
+
+_EVERY = 5
+"""Warm-up takes the coefficients' information once in so many turns, since that costs about as much as one."""
 
 
 class Force(NamedTuple):
     position: Floats
     z: list[Singles]
-    """Of the likelihood alone, as is the next."""
+    """Of the likelihood alone."""
     coefficients: Floats
-    """On coefficient / unit."""
+    """The likelihood's on coefficient / unit, with z following."""
     net: dict[Effect, Singles]
     """On the z of the plots' effects, with their prior's."""
-    along: Floats
-    """The directions of the `Centring`."""
 
 
 class Coordinates:
@@ -42,7 +47,10 @@ class Coordinates:
         held = np.any([np.zeros(state.hyper.size), *(state.hyper.slopes[e.held].any(axis=0) for e in state.effects)], 0)
         self.moved, self.moves_all = np.flatnonzero(~held), not held.any()
         self.data = np.zeros((3, *state.coefficients.value.shape))
-        self.centring = Centring(state, self.moved)
+        self.scales, self.centring = Scales(state, self.moved), Centring(state, self.moved)
+        self.confounding = Confounding(state)
+        self.learnt = {"likelihood": self.data, "usual hyperparameters": self.scales.usual}
+        self.learnt |= self.centring.learnt | self.confounding.learnt
         self._levels = np.zeros((state.n_sticks, len(state.index.visit_plot)), dtype=np.float32)
 
     def enter(self, rng: np.random.Generator, likelihood: Logistic) -> tuple[Floats, list[Singles], float]:
@@ -52,7 +60,9 @@ class Coordinates:
         self._rest = np.zeros(likelihood.shape, dtype=np.float32)
         self._offset = state.offset.astype(np.float32) if state.has_offset else None
         shift, scale = self.affine(parameters)
-        position = np.append(state.hyper.position[self.moved], (state.coefficients.value - shift) / scale)
+        position = np.append(self.scales.enter(relative=bool(self._unit)), (state.coefficients.value - shift) / scale)
+        self._parts(position)
+        self._followed = position[: len(self.moved)], state.coefficients.value / self.unit(parameters)
         z = [np.array(effect.normals(parameters, rng), np.float32, order="C") for effect in likelihood.effects]
         return position, z, self._log_density(likelihood.enter(rng), scale)
 
@@ -68,7 +78,7 @@ class Coordinates:
         return rest, self._log_density(rest, scale)
 
     def force(self, position: Floats, z: list[Singles]) -> Force:
-        """Raises FloatingPointError outside the prior's support."""
+        """First shifts z for the step from the last position. Raises FloatingPointError outside the prior's support."""
         state, hyper, coefficients = self.state, self.state.hyper, self.state.coefficients
         hyper_position, standard = self._parts(position)
         parameters, effects = hyper.evaluate(hyper_position), list(zip(self.likelihood.effects, z, strict=True))
@@ -77,6 +87,9 @@ class Coordinates:
         shift, scale = self.affine(parameters)
         value, by_visit, by_cell = shift + scale * standard, state.design.split[0], self.likelihood.by_cell
         levels, rest, strips = self._levels, self._rest, self.likelihood.strips
+
+        unit = self.unit(parameters)
+        self._follow(dict(effects), position[: len(self.moved)], value / unit)
 
         levels.fill(0.0)
         by_visit.add_product(value, levels)
@@ -102,6 +115,10 @@ class Coordinates:
         by_visit.add_pull(levels, by_data)
         by_cell.add_pull(slope, by_data)
 
+        net = {effect: pull - own for (effect, own), pull in zip(effects, by_z, strict=True) if effect.per_plot}
+        by_shift = self.confounding.force(net) / unit
+        by_data += by_shift
+
         by_value, sd = by_data + coefficients.prior_slope(parameters, value, by_parameter), parameters[coefficients.sd]
         by_standard = by_value * scale
         by_log_scale, free = by_standard * standard + 1, np.square(scale / sd)
@@ -111,11 +128,9 @@ class Coordinates:
         if self._unit:
             # The coefficients double if the unit and their priors' means and sds all do.
             by_all = by_log_scale + by_value * (shift - free * parameters[coefficients.mean])
-            by_parameter[self._unit] += (by_all - by_log_sd).sum() / self.unit(parameters)
-        net = {effect: pull - own for (effect, own), pull in zip(effects, by_z, strict=True) if effect.per_plot}
-        along, by_shift = self.centring.forces(net)
-        by_position = np.concatenate([hyper.pull_back(by_parameter)[self.moved] + by_shift, by_standard.ravel()])
-        return Force(by_position, by_z, by_data * self.unit(parameters), net, along)
+            by_parameter[self._unit] += (by_all - by_log_sd - by_shift * value).sum() / unit
+        by_hyper = self.scales.pull_back(hyper.pull_back(by_parameter)) + self.centring.force(net)
+        return Force(np.concatenate([by_hyper, by_standard.ravel()]), by_z, by_data * unit, net)
 
     def unit(self, parameters: Floats) -> float:
         return parameters[self._unit].sum() if self._unit else 1.0
@@ -127,19 +142,35 @@ class Coordinates:
         variance = 1 / (prior + information / unit**2)
         return variance * (prior * parameters[coefficients.mean] + (information * value + force) / unit), variance**0.5
 
-    def learn(self, seen: list[Force], means: dict[Effect, Singles], rate: float) -> None:
+    def learn(self, seen: list[Force], newton: Newton, rate: float, turns: int) -> None:
         """Move this share of the way to what these forces and the present state say."""
-        state, pulls = self.state, np.array([force.coefficients for force in seen])
-        value = state.coefficients.value / self.unit(state.hyper.parameters)
-        self.data += rate * ([value, pulls.mean(axis=0), np.square(pulls).mean(axis=0)] - self.data)
-        self.centring.learn(np.array([f.along for f in seen]), np.array([f.position for f in seen]), means, rate)
+        state, hyper, pulls = self.state, self.state.hyper, np.array([force.coefficients for force in seen])
+        unit = self.unit(hyper.parameters)
+        latest = [state.coefficients.value / unit, pulls.mean(axis=0), np.square(pulls).mean(axis=0)]
+        self.data += rate * (latest - self.data)
+        self.scales.usual += rate * (hyper.position - self.scales.usual)
+        means = {}
+        for n, effect in enumerate(self.likelihood.effects):
+            if effect.per_plot:  # Unlike z itself, a Newton step has no noise where the data say nothing.
+                pull = np.mean([force.z[n] for force in seen], axis=0)
+                means[effect] = newton(effect, pull - np.mean([force.net[effect] for force in seen], axis=0), pull)
+        by_hyper = np.array([force.position[: len(self.moved)] for force in seen])
+        self.centring.learn_shares([force.net for force in seen], by_hyper, rate)
+        self.centring.learn_directions(means, self.scales.stretch(), rate)
+        if turns % _EVERY == 0 or turns < _EVERY:
+            usual = hyper.evaluate(self.scales.usual)
+            self.confounding.learn(self.likelihood, usual, unit, self.unit(usual), newton, 1 - (1 - rate) ** _EVERY)
+
+    def _follow(self, z: dict[Effect, Singles], hyperparameters: Floats, coefficients: Floats) -> None:
+        self.centring.follow(z, hyperparameters - self._followed[0])
+        self.confounding.follow(z, coefficients - self._followed[1])
+        self._followed = hyperparameters, coefficients
 
     def _parts(self, position: Floats) -> tuple[Floats, Floats]:
-        hyper_position = self.state.hyper.position.copy()
-        hyper_position[self.moved] = position[: len(self.moved)]
-        return hyper_position, position[len(self.moved) :].reshape(self.data.shape[1:])
+        n = len(self.moved)
+        return self.scales.hyperparameters(position[:n]), position[n:].reshape(self.data.shape[1:])
 
     def _log_density(self, rest: Floats, scale: Floats) -> float:
         parameters = self.state.hyper.parameters
         prior = parameters[0] + self.state.coefficients.log_prior(parameters) + np.log(scale).sum()
-        return prior + self.likelihood.log_density(rest)
+        return prior + np.log(self.scales.slopes).sum() + self.likelihood.log_density(rest)

@@ -16,17 +16,19 @@ from lattraj.sampler.moves.mass import Mass
 from lattraj.sampler.moves.move import Move
 from lattraj.sampler.view.state import State
 
-_LONGEST, _MOST_STEPS = 5.0, 100
-"""A trajectory's mean length in time, in which a free standard normal goes round in 2 pi; and at most, in steps."""
-_WARM_UP_LENGTH = 0.7
+_LONGEST, _MOST_STEPS = (7.5, 5.0), 100
+"""A trajectory's mean length in time, in which a free standard normal goes round in 2 pi; and at most, in steps.
+It is shorter with zeta out of the way, since the thresholds then stay fixed along it."""
+_WARM_UP_LENGTH = 0.6
 _REFRESHMENT = 0.4
 """How often in unit time the coefficients get a new momentum on the way (Riou-Durand and Vogrinc 2022). Without it
 they keep their energy, so their tails, and R-hat, settle three times more slowly than their means."""
 _ACCEPTANCE = 0.8
-_EARLY, _FULL, _LATEST = 40, 100, 300
-"""Turns of warm-up. Zeta is taken out of the way whenever its sd has grown large, or else put back, up to the last.
-A warm-up that has reached the second goes on while the chain has not settled."""
-_TURNS_IN_A_FORM, _CLIMBING = 50, 0.3
+_FULL, _LATEST = 100, 300
+"""Turns of warm-up. One that has reached the first goes on while the chain has not settled. Up to the second, zeta is
+taken out of the way whenever its sd has grown large, or else put back."""
+_TURNS_IN_A_FORM, _CLIMBING = 50, 2.0
+"""A chain has settled so many turns after that, once its likelihood's trend is within so many usual changes."""
 _DIVERGENT = 100
 """A trajectory is given up at this many times the usual kinetic energy."""
 
@@ -38,28 +40,23 @@ class Hamiltonian(Move):
         super().__init__(state)
         self.coordinates, learnt = Coordinates(state), self.learnt
         self.step_size = learnt["step size"] = np.full(1, 0.05)
-        """A running mean of the sizes tried, which vary with the state and by chance."""
-        self._tried = learnt["size tried"] = self.step_size.copy()
         self.without_zeta = learnt["without zeta"] = np.zeros(1)
         self._turns = learnt["turns"] = np.zeros(2)
         """Of warm-up, and since zeta was last taken out or put back."""
-        self._misfit = learnt["misfit"] = np.zeros(2)
-        """A quick and a slow running mean of the log of minus the log likelihood."""
-        learnt |= {"likelihood": self.coordinates.data} | self.coordinates.centring.learnt
+        self._misfit = learnt["misfit"] = np.zeros(4)
+        """Of the log of minus the log likelihood: the latest, a quick and a slow running mean, and its mean change."""
+        learnt |= self.coordinates.learnt
         self._mass, self._likelihood = Mass(self.coordinates, learnt), Logistic(state)
 
     @property
     def steps(self) -> float:
         """In a trajectory, on average."""
-        return min(_MOST_STEPS, _LONGEST / self.step_size[0])
-
-    @property
-    def _climbing(self) -> bool:
-        return bool(self._misfit[1] - self._misfit[0] > _CLIMBING)
+        return min(_MOST_STEPS, _LONGEST[int(self.without_zeta[0])] / self.step_size[0])
 
     @property
     def unsettled(self) -> bool:
-        young = self._turns[1] < _TURNS_IN_A_FORM or self._climbing
+        _, quick, slow, change = self._misfit
+        young = self._turns[1] < _TURNS_IN_A_FORM or abs(slow - quick) > _CLIMBING * change
         return bool(young and _FULL <= self._turns[0] < _LATEST + _TURNS_IN_A_FORM)
 
     def __call__(self, rng: np.random.Generator) -> None:
@@ -82,7 +79,7 @@ class Hamiltonian(Move):
                 leapfrog(*weights, own, velocity, pull, kick, size)
 
         steps = min(_WARM_UP_LENGTH * self.steps, 10 + 2 * self._turns[0]) if self.tuning else self.steps
-        size = (self._tried if self.tuning else self.step_size)[0] * math.exp(rng.uniform(-0.6, 0.3))
+        size = self.step_size[0] * math.exp(rng.uniform(-0.6, 0.3))
         steps = math.ceil(steps * rng.uniform(0.2, 1.8))
         gain, seen, terms = energy() - log_density, [force], state.hyper.terms
         before = state.hyper.position, [term.value for term in terms]
@@ -95,7 +92,6 @@ class Hamiltonian(Move):
                     gain += mass.energy(momentum)
                 push(force, size if step and not fresh else size / 2, size)
                 position = position + size * (velocity := mass.velocity(momentum))
-                coordinates.centring.follow(likelihood.effects, z, size * velocity)
                 if not momentum @ velocity < _DIVERGENT * (10 + len(velocity)):
                     raise FloatingPointError
                 force = coordinates.force(position, z)
@@ -117,19 +113,20 @@ class Hamiltonian(Move):
         if self.tuning:
             self._turns += 1
             misfit = math.log1p(-state.log_likelihood(state.eta))
-            self._misfit += np.maximum([0.2, 0.04], 1 / self._turns[0]) * (misfit - self._misfit)
-            self._learn(seen if gain > -10 else seen[:1], min(0.5, 6 / (self._turns[1] + 6)))
-            self._tried *= math.exp(2 * (chance - _ACCEPTANCE) * (self._turns[1] + 2) ** -0.6)
-            self._tried[:] = min(self._tried[0], 0.8)
-            self.step_size *= (self._tried / self.step_size) ** (4 / (self._turns[1] + 4))
+            latest = [misfit, misfit, misfit, abs(misfit - self._misfit[0]) * (self._turns[0] > 1)]
+            self._misfit += np.maximum([1, 0.2, 0.04, 0.1], 1 / self._turns[0]) * (latest - self._misfit)
+            rate = min(0.5, 6 / (self._turns[1] + 6))
+            self._learn(seen if gain > -10 else seen[:1], rate)
+            # Rejections grow as the square of the step size. This keeps a running mean of their ratio.
+            excess = (1 - chance) / (1 - _ACCEPTANCE) - 1
+            self.step_size[:] = min(self.step_size[0] / math.sqrt(1 + rate * excess), 0.8)
 
     def _prepare(self) -> Logistic:
         """Choose the likelihood's form."""
         state, parameters = self.state, self.state.hyper.parameters
         if state.site and self.tuning and self._turns[0] <= _LATEST:
-            # Where few sites change, a small zeta that is left in the way can hold a chain for hundreds of turns.
-            least = 1.0 if self._turns[0] < _EARLY and state.observations.few_change() else LARGE_ZETA
-            large = parameters[state.site.sd].mean() > least * (0.75 if self.without_zeta[0] else 1.0)
+            usual = state.hyper.evaluate(self.coordinates.scales.usual) if self._turns[0] else parameters
+            large = usual[state.site.sd].mean() > LARGE_ZETA * (0.75 if self.without_zeta[0] else 1.0)
             if large != self.without_zeta[0]:
                 self.without_zeta[0], self._turns[1] = large, 0
         kind = WithoutZeta if self.without_zeta[0] else Logistic
@@ -139,8 +136,8 @@ class Hamiltonian(Move):
 
     def _learn(self, seen: list[Force], rate: float) -> None:
         if np.isfinite([force.position for force in seen]).all():
-            self._mass.learn(seen, rate, climbing=self._climbing or self._turns[0] < _EARLY)
-            self.coordinates.learn(seen, self._mass.means(seen, self._turns[1]), rate)
+            self.coordinates.learn(seen, self._mass.newton(self._turns[1]), rate, int(self._turns[1]))
+            self._mass.learn(seen, rate)
 
 
 def _squares(values: Singles) -> float:

@@ -14,7 +14,6 @@ from lattraj.sampler.moves.gibbs import redraw_zeta
 from lattraj.sampler.view.design import DistinctRows
 from lattraj.sampler.view.observations import log_expit_sum
 from lattraj.sampler.view.state import State
-from lattraj.study.index import Ints
 
 LARGE_ZETA = 4.0
 """From about this sigma_zeta on, it pays to take zeta out of the way."""
@@ -48,13 +47,10 @@ class Logistic:
         forces.logistic(self._count.ravel(), rest.ravel(), self._slope.ravel())
         return self._slope
 
-    def information(self, columns: Ints) -> Floats:
-        """About the coefficients of these columns in the present state, (stick, column, column)."""
-        return self.state.design.whole.gram(columns, self._weights())
-
-    def _weights(self) -> Floats:
+    def curvature(self) -> tuple[Floats, list[csr_array]]:
+        """In the present state. For each stick it is diag(weight) - S'S: the weight (stick, cell), and each S."""
         small = np.exp(-np.minimum(abs(self.state.eta), 40))
-        return abs(self.sign) * small / (1 + small) ** 2
+        return abs(self.sign) * small / (1 + small) ** 2, [csr_array((0, small.shape[1]))] * len(small)
 
     def leave(self, rng: np.random.Generator, rest: Floats) -> None:
         """Complete the state at the end of an accepted trajectory."""
@@ -109,19 +105,17 @@ class WithoutZeta(Logistic):
         by_sd += forces.two_sided(*self._two_sided, self._logit, *common)
         return self._slope
 
-    def information(self, columns: Ints) -> Floats:
+    def curvature(self) -> tuple[Floats, list[csr_array]]:
         """A one-sided site adds a probit's, shared among its visits. At the others, zeta takes up a common shift."""
-        state, one, two, weight = self.state, self._one, self._two, self._weights()
+        state, one, two, weight = self.state, self._one, self._two, super().curvature()[0]
         sd, rest = state.hyper.parameters[self._site.sd], state.eta - state.share(self._site)
         x = self._margins(np.zeros(len(one.cell)), rest)
         hazard = np.exp(-x * x / 2 - log_ndtr(x)) / np.sqrt(2 * np.pi)
         weight.ravel()[one.cell] = np.repeat(hazard * (hazard + x) / sd[one.stick] ** 2 / one.sizes, one.sizes)
-        information, own = state.design.whole.gram(columns, weight), weight.take(two.cell)
-        sums = csr_array((own, two.cell % weight.shape[1], two.bounds), shape=(len(two.sizes), weight.shape[1]))
-        shifts = (
-            state.design.whole.sums(sums, columns) / np.sqrt(two.reduce(np.add, own) + sd[two.stick] ** -2)[:, None]
-        )
-        return information - [shifts[two.stick == k].T @ shifts[two.stick == k] for k in range(len(sd))]
+        own = weight.take(two.cell)
+        own /= np.repeat(np.sqrt(two.reduce(np.add, own) + sd[two.stick] ** -2), two.sizes)
+        shifts = csr_array((own, two.cell % weight.shape[1], two.bounds), shape=(len(two.sizes), weight.shape[1]))
+        return weight, [shifts[two.stick == k] for k in range(len(sd))]
 
     def leave(self, rng: np.random.Generator, rest: Floats) -> None:
         self._site.value = self._site.value.copy()

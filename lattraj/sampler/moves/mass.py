@@ -3,6 +3,7 @@
 The curvature is the likelihood's information for the joint coefficients, and the mean square force for all else.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,14 @@ from numpy.typing import NDArray
 from lattraj.kernels.compiling import Floats, Reals, Singles
 from lattraj.model.terms.effect import Effect
 from lattraj.sampler.kernels import leapfrog
+from lattraj.sampler.moves.centring import Newton
 from lattraj.sampler.moves.coordinates import Coordinates, Force
 
 _HYPER_SHARE, _COEFFICIENT_SHARE = 0.1, 0.5
 """Of the curvature, these take only a share, since they have furthest to go, along ridges. Both are from trials."""
-_STEADY, _STALE = 30.0, 10.0
+_STEADY = 30.0
 """Far from the posterior, a steady force is about the curvature, and its square would hold the chain there. So past
-the first of these, the mean force counts in proportion. And while a chain climbs, a mass is at most so many times the
-latest estimate; later that would fit it to wherever the chain happens to be."""
+this size, the mean force counts in proportion."""
 
 
 class Mass:
@@ -60,38 +61,33 @@ class Mass:
         """What `leapfrog` takes first. The links are shrunk while they rest on few turns."""
         return effect.z_strips, *leapfrog.weights(effect.z_strips, *self._z[effect], 1 - (1 + turns) ** -2)
 
-    def means(self, seen: list[Force], turns: float) -> dict[Effect, Singles]:
-        """Of the z of the plots' effects, by a Newton step from where these forces were. Unlike z itself, that has
-        no noise where the data say nothing."""
-        means = {}
-        for n, effect in enumerate(self._coordinates.likelihood.effects):
-            if effect.per_plot:
-                pull = np.mean([force.z[n] for force in seen], axis=0)
-                means[effect] = z = pull - np.mean([force.net[effect] for force in seen], axis=0)
-                # Shortened, this drift is 1.
-                leapfrog.leapfrog(*self.filter(effect, turns), z, np.zeros_like(z), pull, 1.0, 2.0)
-        return means
+    def newton(self, turns: float) -> Newton:
+        """A Newton step that takes the mass for the curvature."""
+        filters = cache(lambda effect: self.filter(effect, turns))
 
-    def learn(self, seen: list[Force], rate: float, *, climbing: bool) -> None:
+        def step(effect: Effect, z: Singles, pull: Singles) -> Singles:
+            # Shortened, this drift is 1.
+            leapfrog.leapfrog(*filters(effect), z := z.copy(), np.zeros_like(z), pull, 1.0, 2.0)
+            return z
+
+        return step
+
+    def learn(self, seen: list[Force], rate: float) -> None:
         """Move this share of the way to what these forces and the present state say."""
         coordinates, state = self._coordinates, self._coordinates.state
         hyper, _, others = (np.array([force.position[block] for force in seen]) for block in self._blocks)
-        scale = coordinates.affine(state.hyper.parameters)[1][:, self._columns].reshape(self._blocks[1].shape)
-        information = coordinates.likelihood.information(self._columns)
-        precision = state.coefficients.precision(
-            state.hyper.parameters, _COEFFICIENT_SHARE * information, self._columns
-        )
+        usual = state.hyper.evaluate(coordinates.scales.usual)
+        scale = coordinates.affine(usual)[1][:, self._columns].reshape(self._blocks[1].shape)
+        information = _COEFFICIENT_SHARE * coordinates.confounding.information / coordinates.unit(usual) ** 2
+        precision = state.coefficients.precision(usual, information, self._columns)
+        self._means[1][:] = precision * scale[:, None] * scale[..., None]
         steady = hyper[:, 0].mean(axis=0)
         hyper = hyper[:, 0] - steady * (1 - min(1, _STEADY / (np.linalg.norm(steady) + 1e-9)) ** 0.5)
         latest = (
             np.eye(len(steady)) + _HYPER_SHARE * hyper.T @ hyper / len(seen),
-            precision * scale[:, None] * scale[..., None],
             1 + _COEFFICIENT_SHARE * np.square(others).mean(axis=0)[..., None],
         )
-        if climbing and len(seen) > 2:
-            kept = np.minimum(1, _STALE * latest[0].diagonal() / self._means[0][0].diagonal()) ** 0.5
-            self._means[0] *= np.outer(kept, kept)
-        for mean, value in zip(self._means, latest, strict=True):
+        for mean, value in zip(self._means[::2], latest, strict=True):
             mean += rate * (value - mean)
         for count, force in enumerate(seen, 1):
             share = rate / (len(seen) * (1 - rate) + count * rate)

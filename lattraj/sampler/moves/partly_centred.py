@@ -1,4 +1,4 @@
-"""The range of an exact spatial effect, and its sd and rate if no trajectory moves that range.
+"""The range of an exact spatial effect, together with its sd and any rate.
 
 The effect stays put only at the plots where some site changes. The data pin those plots' values, and say little of the
 others'. Holding all values would pin the range by thousands that the prior made up, and holding all standard normals
@@ -28,9 +28,8 @@ class PartlyCentred(Move):
     def __init__(self, state: State, spatial: SpatialEffect) -> None:
         super().__init__(state)
         self.name, self._spatial, hyper = f"{spatial.label} range", spatial, state.hyper
-        moved = spatial.slot if spatial.held.stop else spatial.range
-        own = hyper.slopes[moved].any(axis=0) & ~hyper.setting(state.site)
-        self._proposals = [Proposal(self, str(c), np.eye(hyper.size)[:, [c]], 0.3) for c in np.flatnonzero(own)]
+        own = hyper.setting(spatial) & ~hyper.setting(state.site)
+        self._proposals = [Proposal(self, "all", np.eye(hyper.size)[:, own], 0.3)] if own.any() else []
         self._likelihood = Logistic(state)
 
     @classmethod
