@@ -102,3 +102,17 @@ def test_the_sds_scale_has_its_inverse_and_jacobian_however_far_they_are_from_us
 
     assert np.linalg.slogdet(slopes(scales.hyperparameters))[1] == pytest.approx(log_jacobian(place), abs=1e-4)
     np.testing.assert_allclose(force, slopes(log_jacobian), atol=1e-6)
+
+
+def test_what_was_learnt_at_a_wild_place_leaves_a_mass_that_can_be_factored():
+    model = FORCE_CASES["memory, with pooled cells"]()
+    step = lt.PolyaGammaGibbs(model=model, rng=0)
+    point = step.step(model.initial_point())[0]
+    learnt = step.proposals
+    following = learnt["hamiltonian: information before and after"][1]
+    wild = np.random.default_rng(0).standard_normal((*following.shape[:2], 3))
+    following += 1e24 * wild @ wild.mT
+    step.proposals = learnt
+    for _ in range(4):
+        point = step.step(point)[0]
+        assert np.linalg.eigvalsh(step.proposals["hamiltonian: joint coefficients"]).min() > 0

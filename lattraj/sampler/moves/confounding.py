@@ -103,10 +103,10 @@ class Confounding:
         fixed, following = self._both[:, k]
         prior = np.diag(sd**-2 + 1e-9 * fixed.diagonal())
         left, vectors = eigh(following + prior, fixed + prior)
-        vectors = vectors[:, left < 1 / _LEAST_GAIN][:, : self._directions.shape[1]]
-        rank, combinations = vectors.shape[1], vectors.T @ (fixed + prior)
+        rank = min(np.count_nonzero(left < 1 / _LEAST_GAIN), self._directions.shape[1])
+        left, vectors = left[:rank].clip(0), vectors[:, :rank]
+        combinations = vectors.T @ (fixed + prior)
         self._combinations[k], self._directions[k] = 0.0, 0.0
         self._combinations[k, :rank, : self._n], self._directions[k, :rank] = combinations, vectors.T @ directions
-        part = vectors @ combinations
-        rest = np.eye(self._n) - part
-        self.information[k] = rest.T @ fixed @ rest + _SHARE * part.T @ following @ part
+        rest = np.eye(self._n) - vectors @ combinations
+        self.information[k] = rest.T @ fixed @ rest + _SHARE * combinations.T * left @ combinations

@@ -31,6 +31,9 @@ _TURNS_IN_A_FORM, _CLIMBING = 50, 2.0
 """A chain has settled so many turns after that, once its likelihood's trend is within so many usual changes."""
 _DIVERGENT = 100
 """A trajectory is given up at this many times the usual kinetic energy."""
+_FURTHEST = 4.0
+"""In warm-up it may move a hyperparameter no further. Far from the posterior, what the likelihood gains would pay for
+throwing an sd to e^-30, where nothing can be learnt."""
 
 
 class Hamiltonian(Move):
@@ -101,6 +104,8 @@ class Hamiltonian(Move):
             ends = [np.where(e.unread, v, own) for e, v, own in zip(likelihood.effects, velocities, z, strict=True)]
             rest, log_density = coordinates.move_to(position, ends)
             gain += log_density - energy()
+            if self.tuning and abs(state.hyper.position - before[0]).max(initial=0) > _FURTHEST:
+                raise FloatingPointError
         except (ArithmeticError, np.linalg.LinAlgError):
             gain = math.nan  # The path diverged or left the support, and so would the reverse path.
         accepted, chance = self.decide(rng, gain)
