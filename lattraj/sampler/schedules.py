@@ -46,7 +46,7 @@ SCHEDULES: dict[str, tuple[type[Move], ...]] = {
     ),
     "plain": (MixingWeights, Omega, TermCoefficients, Zeta, SpatialAlone, OneEffect, Centred),
 }
-_LEAST_SHARE, _EVEN_STEPS = 0.25, 150
+_LEAST_SHARE, _EVEN_STEPS = 0.25, 130
 
 
 def choose_schedule(state: State) -> str:

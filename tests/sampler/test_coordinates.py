@@ -72,6 +72,7 @@ def test_the_information_with_z_following_is_that_of_the_dense_curvature(case, f
     # Along a combination that z follows, the curvature is what was learnt, and less than with z fixed.
     combinations = confounding.learnt["combinations"][..., :n]
     assert combinations.any()
+    confounding.enter()
     for k in np.flatnonzero(combinations.any(axis=(1, 2))):
         step = np.zeros(state.coefficients.value.shape)
         prior = np.diag((2 / parameters[state.coefficients.sd[k, :n]]) ** 2)
@@ -88,6 +89,7 @@ def test_the_information_with_z_following_is_that_of_the_dense_curvature(case, f
 def test_the_sds_scale_has_its_inverse_and_jacobian_however_far_they_are_from_usual(relative, distance):
     state = lt.PolyaGammaGibbs(model=FORCE_CASES["wide plots"]()).state
     scales = Coordinates(state).scales
+    scales.learnt["their squared forces"][:] = np.linspace(0, 1000, state.hyper.size)
     scales.usual -= distance * np.linspace(0.5, 1, state.hyper.size)
     place, nudges = scales.enter(relative=relative), np.eye(state.hyper.size)
     np.testing.assert_allclose(scales.hyperparameters(place), state.hyper.position, atol=1e-9)

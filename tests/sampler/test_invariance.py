@@ -82,6 +82,8 @@ def tune_by_hand(step):
             array[:] = rng.uniform(0, 1, array.shape) * [[[1]], [[1]], [[3]]]
         elif name.endswith("usual hyperparameters"):
             array += rng.uniform(0, 1.5, array.shape)  # So that the sds lie on both sides of the softplus's bend.
+        elif name.endswith("squared forces"):
+            array[:] = rng.uniform(0, 600, array.shape)
         elif name.endswith(("directions", "combinations")) or "directions of" in name:
             array[:] = rng.normal(0, 1 / max(np.prod(array.shape[1:]), 1) ** 0.5, array.shape)
         elif "forces on" in name:

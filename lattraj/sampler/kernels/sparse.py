@@ -1,55 +1,58 @@
-"""Products with a sparse design, held as its distinct rows in SciPy's compressed form and the ``row`` of each entry.
+"""Products with a sparse design, held as its distinct rows and the ``row`` of each entry.
 
-Eight sticks go through a row at once, in the lanes of a vector register.
+In single precision the rows come in slices of STRIP, one in each lane of a vector register. Slice s has the columns
+``column[bounds[s]:bounds[s + 1]]``, and ``data`` holds STRIP values for each of those, zeros included.
 """
 
 import numpy as np
 
 from lattraj.kernels.compiling import Floats, Singles, kernel
-from lattraj.kernels.lanes import WIDTH, load, splat, store
+from lattraj.kernels.lanes import STRIP, WIDTH, filled, load, read, store, total, write
 from lattraj.study.index import Ints
 
 
 @kernel
 def add_product(bounds: Ints, column: Ints, data: Singles, row: Ints, coefficients: Floats, out: Singles) -> None:
     """out (stick, entry) += coefficients (stick, column) @ design'."""
-    lanes, sums = np.zeros((coefficients.shape[1], WIDTH)), np.empty((len(bounds) - 1, WIDTH))
-    for first in range(0, len(out), WIDTH):
-        for k in range(first, min(first + WIDTH, len(out))):
-            for c in range(len(lanes)):
-                lanes[c, k - first] = coefficients[k, c]
-        for r in range(len(sums)):
-            total = splat(0.0)
-            for j in range(np.uint64(bounds[r]), np.uint64(bounds[r + 1])):
-                total += load(lanes, column[j]) * np.float64(data[j])
-            store(sums, r, total)
-        for k in range(first, min(first + WIDTH, len(out))):
-            line = out[k]
-            for i in range(len(row)):
-                line[i] += np.float32(sums[row[i], np.uint64(k - first)])
+    sums = np.empty((len(out), STRIP * (len(bounds) - 1)), np.float32)
+    for s in range(len(bounds) - 1):
+        for k in range(len(out)):
+            lanes = filled(data, STRIP, 0)
+            for j in range(np.uint64(bounds[s]), np.uint64(bounds[s + 1])):
+                lanes += read(data, np.int64(j) * STRIP, STRIP) * coefficients[k, column[j]]
+            write(sums, k * sums.shape[1] + s * STRIP, STRIP, lanes)
+    for k in range(len(out)):
+        line, own = out[k], sums[k]
+        for i in range(len(row)):
+            line[i] += own[row[i]]
 
 
 @kernel
 def add_pull(bounds: Ints, column: Ints, data: Singles, row: Ints, slope: Singles, out: Floats) -> None:
     """out (stick, column) += slope (stick, entry) @ design."""
-    for first in range(0, len(out), WIDTH):
-        lanes, sums = np.zeros((out.shape[1], WIDTH)), np.zeros((len(bounds) - 1, WIDTH))
-        n = min(WIDTH, len(out) - first)
+    n_sticks, n_columns = out.shape
+    sums, lanes = np.zeros((n_sticks, STRIP * (len(bounds) - 1)), np.float32), np.zeros(out.size * STRIP, np.float32)
+    for k in range(n_sticks):
+        line, own = slope[k], sums[k]
         for i in range(len(row)):
-            for k in range(np.uint64(n)):
-                sums[row[i], k] += slope[np.uint64(first) + k, i]
-        for r in range(len(sums)):
-            total = load(sums, r)
-            for j in range(np.uint64(bounds[r]), np.uint64(bounds[r + 1])):
-                store(lanes, column[j], load(lanes, column[j]) + total * np.float64(data[j]))
-        for k in range(n):
-            for c in range(len(lanes)):
-                out[first + k, c] += lanes[c, k]
+            own[row[i]] += line[i]
+    for s in range(len(bounds) - 1):
+        for k in range(n_sticks):
+            pull = read(sums, k * sums.shape[1] + s * STRIP, STRIP)
+            for j in range(np.uint64(bounds[s]), np.uint64(bounds[s + 1])):
+                at = (k * n_columns + column[j]) * STRIP
+                write(lanes, at, STRIP, read(lanes, at, STRIP) + read(data, np.int64(j) * STRIP, STRIP) * pull)
+    for k in range(n_sticks):
+        for c in range(n_columns):
+            out[k, c] += total(read(lanes, (k * n_columns + c) * STRIP, STRIP))
 
 
 @kernel
 def gram(bounds: Ints, column: Ints, data: Floats, n_columns: int, weight: Floats) -> Floats:
-    """design' diag(weight) design, as (stick, column, column) for weight (stick, distinct row)."""
+    """design' diag(weight) design, as (stick, column, column) for weight (stick, distinct row).
+
+    The design is in SciPy's compressed form, and eight sticks go through a row at once.
+    """
     out, own = np.empty((len(weight), n_columns, n_columns)), np.zeros((1, WIDTH))
     for first in range(0, len(out), WIDTH):
         lanes, n = np.zeros((n_columns * n_columns, WIDTH)), min(WIDTH, len(out) - first)

@@ -45,16 +45,23 @@ class Confounding:
         self.learnt = {"coefficients' directions": self._directions, "combinations": self._combinations}
         self.learnt |= {"information": self.information, "information before and after": self._both}
 
+    def enter(self) -> None:
+        """Take up what has been learnt, or restored with a chain."""
+        rank = np.count_nonzero(self._combinations.any(axis=(0, 2)))
+        self._used = (self._combinations[:, :rank], self._directions[:, :rank]) if rank else None
+
     def force(self, net: dict[Effect, Singles]) -> Floats | float:
         """What the net force on z adds to that on the coefficients (stick, column)."""
-        if not self._effect:
+        if not (self._effect and self._used):
             return 0.0
-        return ((self._directions @ net[self._effect][..., None]).mT @ self._combinations)[:, 0]
+        combinations, directions = self._used
+        return np.vecmat(np.matvec(directions, net[self._effect]), combinations)
 
     def follow(self, z: dict[Effect, Singles], step: Floats) -> None:
         """Shift z for this step of the coefficients (stick, column)."""
-        if self._effect:
-            z[self._effect] += ((self._combinations @ step[..., None]).astype(np.float32).mT @ self._directions)[:, 0]
+        if self._effect and self._used:
+            combinations, directions = self._used
+            z[self._effect] += np.vecmat(np.matvec(combinations, step).astype(np.float32), directions)
 
     def learn(
         self, likelihood: Logistic, usual: Floats, unit: float, usual_unit: float, newton: Newton, rate: float

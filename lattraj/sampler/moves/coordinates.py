@@ -49,8 +49,7 @@ class Coordinates:
         self.data = np.zeros((3, *state.coefficients.value.shape))
         self.scales, self.centring = Scales(state, self.moved), Centring(state, self.moved)
         self.confounding = Confounding(state)
-        self.learnt = {"likelihood": self.data, "usual hyperparameters": self.scales.usual}
-        self.learnt |= self.centring.learnt | self.confounding.learnt
+        self.learnt = {"likelihood": self.data} | self.scales.learnt | self.centring.learnt | self.confounding.learnt
         self._levels = np.zeros((state.n_sticks, len(state.index.visit_plot)), dtype=np.float32)
 
     def enter(self, rng: np.random.Generator, likelihood: Logistic) -> tuple[Floats, list[Singles], float]:
@@ -62,6 +61,7 @@ class Coordinates:
         shift, scale = self.affine(parameters)
         position = np.append(self.scales.enter(relative=bool(self._unit)), (state.coefficients.value - shift) / scale)
         self._parts(position)
+        self.confounding.enter()
         self._followed = position[: len(self.moved)], state.coefficients.value / self.unit(parameters)
         z = [np.array(effect.normals(parameters, rng), np.float32, order="C") for effect in likelihood.effects]
         return position, z, self._log_density(likelihood.enter(rng), scale)
@@ -148,13 +148,13 @@ class Coordinates:
         unit = self.unit(hyper.parameters)
         latest = [state.coefficients.value / unit, pulls.mean(axis=0), np.square(pulls).mean(axis=0)]
         self.data += rate * (latest - self.data)
-        self.scales.usual += rate * (hyper.position - self.scales.usual)
         means = {}
         for n, effect in enumerate(self.likelihood.effects):
             if effect.per_plot:  # Unlike z itself, a Newton step has no noise where the data say nothing.
                 pull = np.mean([force.z[n] for force in seen], axis=0)
                 means[effect] = newton(effect, pull - np.mean([force.net[effect] for force in seen], axis=0), pull)
         by_hyper = np.array([force.position[: len(self.moved)] for force in seen])
+        self.scales.learn(by_hyper, rate)
         self.centring.learn_shares([force.net for force in seen], by_hyper, rate)
         self.centring.learn_directions(means, self.scales.stretch(), rate)
         if turns % _EVERY == 0 or turns < _EVERY:

@@ -16,9 +16,8 @@ from lattraj.sampler.moves.mass import Mass
 from lattraj.sampler.moves.move import Move
 from lattraj.sampler.view.state import State
 
-_LONGEST, _MOST_STEPS = (7.5, 5.0), 100
-"""A trajectory's mean length in time, in which a free standard normal goes round in 2 pi; and at most, in steps.
-It is shorter with zeta out of the way, since the thresholds then stay fixed along it."""
+_LONGEST, _MOST_STEPS = 6.0, 100
+"""A trajectory's mean length in time, in which a free standard normal goes round in 2 pi; and at most, in steps."""
 _WARM_UP_LENGTH = 0.6
 _REFRESHMENT = 0.4
 """How often in unit time the coefficients get a new momentum on the way (Riou-Durand and Vogrinc 2022). Without it
@@ -54,7 +53,7 @@ class Hamiltonian(Move):
     @property
     def steps(self) -> float:
         """In a trajectory, on average."""
-        return min(_MOST_STEPS, _LONGEST[int(self.without_zeta[0])] / self.step_size[0])
+        return min(_MOST_STEPS, _LONGEST / self.step_size[0])
 
     @property
     def unsettled(self) -> bool:

@@ -11,18 +11,21 @@ from lattraj.kernels.compiling import Floats
 from lattraj.sampler.view.state import State
 from lattraj.study.index import Ints
 
-_KNEE = 0.25
-"""The share of its usual value at which an sd passes from the one scale to the other."""
+_BENDS, _WEAK = (0.25, 20.0), 500.0
+"""An sd passes from the one scale to the other at a multiple of its usual value, within these limits. It is the square
+of the mean square force over the second, so an sd that the data pin stays a log, in which its ridges are straight."""
 
 
 class Scales:
     """Maps the ``moved`` hyperparameters to their coordinates, which are themselves unless they are a log sd.
 
-    ``usual`` is warm-up's running mean of all hyperparameters.
+    ``usual`` is warm-up's running mean of all hyperparameters. There, a coordinate's slope is one.
     """
 
     def __init__(self, state: State, moved: Ints) -> None:
         self._hyper, self._moved, self.usual = state.hyper, moved, state.hyper.position.copy()
+        self._squares = np.zeros(len(moved))
+        self.learnt = {"usual hyperparameters": self.usual, "their squared forces": self._squares}
         logs = {e: np.isclose(state.hyper.slopes[e.sd][:, moved], 1).any(axis=0) for e in state.effects}
         none = np.zeros(len(moved), dtype=bool)
         self._of_any, self._of_site = np.any([none, *logs.values()], axis=0), logs[state.site] if state.site else none
@@ -31,17 +34,19 @@ class Scales:
         """The present coordinates. If ``relative``, the other sds are in units of sigma_zeta, which stays a log."""
         site = self._of_site & relative
         self._sds, self._unit = np.flatnonzero(self._of_any & ~site), site / max(int(site.sum()), 1)
+        self._bend = np.clip(np.square(self._squares[self._sds] / _WEAK), *_BENDS)
+        self._width = -self._bend * np.expm1(-1 / self._bend)
         out = (self._hyper.position - self.usual)[self._moved]
-        size = np.exp(out[self._sds] - out @ self._unit) / _KNEE
-        out[self._sds] = _KNEE * (size + np.log(-np.expm1(-size)))
+        size = np.exp(out[self._sds] - out @ self._unit) / self._bend
+        out[self._sds] = self._width * (size + np.log(-np.expm1(-size)))
         return out
 
     def hyperparameters(self, coordinates: Floats) -> Floats:
         """All of them. ``slopes`` and `pull_back` are then of this place."""
-        own, out = coordinates[self._sds] / _KNEE, self._hyper.position.copy()
-        size, self._share, logs = _KNEE * np.logaddexp(0, own), expit(own), coordinates.copy()
-        logs[self._sds], self.slopes = np.log(size) + coordinates @ self._unit, self._share / size
-        out[self._moved] = self.usual[self._moved] + logs
+        own, out = coordinates[self._sds] / self._width, self._hyper.position.copy()
+        size, self._share, logs = np.logaddexp(0, own), expit(own), coordinates.copy()
+        logs[self._sds] = np.log(self._bend * size) + coordinates @ self._unit
+        out[self._moved], self.slopes = self.usual[self._moved] + logs, self._share / (size * self._width)
         return out
 
     def pull_back(self, by_hyper: Floats) -> Floats:
@@ -49,8 +54,13 @@ class Scales:
         out = by_hyper[self._moved]
         own = out[self._sds]
         out += self._unit * own.sum()
-        out[self._sds] = (own - 1) * self.slopes + (1 - self._share) / _KNEE
+        out[self._sds] = (own - 1) * self.slopes + (1 - self._share) / self._width
         return out
+
+    def learn(self, forces: Floats, rate: float) -> None:
+        """Move this share of the way to the present state, and to these forces (force, coordinate)."""
+        self.usual += rate * (self._hyper.position - self.usual)
+        self._squares += rate * (np.square(forces).mean(axis=0).clip(max=10 * _WEAK) - self._squares)
 
     def stretch(self) -> Floats:
         """The slope of each hyperparameter in its coordinate, in the present state."""

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, diags_array, hstack
 
-from lattraj.kernels.compiling import Floats, Singles
+from lattraj.kernels.compiling import Floats, Reals, Singles
+from lattraj.kernels.lanes import STRIP
 from lattraj.model.spatial.fields import Recent
 from lattraj.sampler.kernels import sparse
 from lattraj.study.index import Index, Ints
@@ -21,10 +22,7 @@ class DistinctRows:
         projection = matrix @ np.exp(2j * np.pi * np.random.default_rng(0).random(matrix.shape[1]))
         _, first, row = np.unique(projection, return_index=True, return_inverse=True)
         self.rows, self.row = matrix[np.sort(first)].sorted_indices(), np.argsort(np.argsort(first))[row]
-        indices = (each.astype(np.uint32) for each in (self.rows.indptr, self.rows.indices, self.row))
-        bounds, column, self._row = indices
         self._subsets = Recent(8)
-        self._single = bounds, column, self.rows.data.astype(np.float32), self._row
 
     def take(self, entries: Ints) -> "DistinctRows":
         return DistinctRows(self.rows[self.row[entries]])
@@ -35,11 +33,11 @@ class DistinctRows:
 
     def add_product(self, coefficients: Floats, out: Singles) -> None:
         if self.rows.nnz:
-            sparse.add_product(*self._single, coefficients, out)
+            sparse.add_product(*self._slices, coefficients, out)
 
     def add_pull(self, slope: Singles, out: Floats) -> None:
         if self.rows.nnz:
-            sparse.add_pull(*self._single, slope, out)
+            sparse.add_pull(*self._slices, slope, out)
 
     def gram(self, columns: Ints, weight: Floats) -> Floats:
         """X' diag(weight) X for these columns: (stick, column, column)."""
@@ -59,6 +57,19 @@ class DistinctRows:
             (weights.data, self.row[weights.indices], weights.indptr), (weights.shape[0], self.rows.shape[0])
         )
         return (pooled @ self._subset(columns)).toarray()
+
+    @cached_property
+    def _slices(self) -> tuple[Reals, ...]:
+        """What the single-precision kernels take. Rows with the same common columns share slices, so few zeros pad."""
+        (n_rows, n_columns), entries = self.rows.shape, self.rows.tocoo()
+        rarity = np.argsort(np.argsort(-np.bincount(entries.col, minlength=n_columns), kind="stable"))
+        place = np.argsort(np.argsort(np.bincount(entries.row, 0.5 ** rarity[entries.col], n_rows), kind="stable"))
+        slice_, lane = np.divmod(place[entries.row], STRIP)
+        pairs, pair = np.unique(slice_ * n_columns + entries.col, return_inverse=True)
+        data = np.zeros((len(pairs), STRIP), np.float32)
+        data[pair, lane] = entries.data
+        bounds = np.searchsorted(pairs // n_columns, np.arange(-(-n_rows // STRIP) + 1))
+        return bounds.astype(np.uint32), (pairs % n_columns).astype(np.uint32), data, place[self.row].astype(np.uint32)
 
     def _pooled(self, values: Floats) -> Floats:
         return np.array([np.bincount(self.row, each) for each in values])
