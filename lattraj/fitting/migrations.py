@@ -10,12 +10,12 @@ format differs from the one before in
 ====== ================================================================================================================
 
 Fits and checkpoints share the number. A fit's ``resume`` group carries its own, because opening a fit and saving it
-again does not touch the chains' states.
+again does not touch the chains' states. The step itself tunes a chain anew if it was saved with other moves.
 """
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lattraj.model.terms import Term
 
@@ -23,21 +23,6 @@ if TYPE_CHECKING:
     from lattraj.fitting.result import Fit
 
 FORMAT = 2
-
-_RETUNING_STEPS = 150
-
-
-def migrate_state(state: Any, found: int) -> Any:
-    """The ``sampling_state`` of any step, as saved in the format `found`, for today's step."""
-    from pymc.step_methods.compound import CompoundStepState
-
-    from lattraj.sampler.step import PolyaGammaState
-
-    if isinstance(state, CompoundStepState):
-        return CompoundStepState([migrate_state(method, found) for method in state.methods])
-    if found == 1 and isinstance(state, PolyaGammaState):
-        return replace(state, proposals={}, retune=_RETUNING_STEPS)
-    return state
 
 
 def migrate_term(fit: "Fit", term: Term) -> Term:

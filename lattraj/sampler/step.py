@@ -25,6 +25,7 @@ from lattraj.sampler.selection import automatic_share, checked_state
 from lattraj.sampler.starts import disperse
 
 _BLAS = ThreadpoolController()
+_RETUNING_STEPS = 150
 _SEARCHES = (
     "No search for a second mode was made. The chains started far apart in range and scale, so R-hat may show one.",
     "Warm-up searched shorter ranges, and found no heavier mode.",
@@ -145,6 +146,9 @@ class PolyaGammaGibbs(BlockedStep):
 
     @sampling_state.setter
     def sampling_state(self, state: PolyaGammaState) -> None:
+        saved, own = ({key: array.shape for key, array in each.items()} for each in (state.proposals, self._untuned))
+        if state.steps_taken and saved != own:  # Another version of lattraj tuned it.
+            state = replace(state, proposals={}, retune=_RETUNING_STEPS)
         BlockedStep.sampling_state.fset(self, replace(state, schedule=self.schedule))
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:

@@ -124,7 +124,7 @@ def test_a_released_scenario_opens_with_its_fit():
 
 @pytest.mark.parametrize("source", ["checkpoint", "fit saved again"])
 def test_a_released_run_resumes_and_keeps_its_draws(tmp_path, monkeypatch, source):
-    monkeypatch.setattr("lattraj.fitting.migrations._RETUNING_STEPS", 2)
+    monkeypatch.setattr("lattraj.sampler.step._RETUNING_STEPS", 2)
     released = load_fit(SAVED / "format_1.nc")
     if source == "checkpoint":
         shutil.copytree(SAVED / "format_1/checkpoint", tmp_path / "checkpoint")
@@ -140,7 +140,9 @@ def test_a_released_run_resumes_and_keeps_its_draws(tmp_path, monkeypatch, sourc
     assert set(released.latent) <= set(resumed.latent) and np.isfinite(transitions(resumed)["mean"]).all()
 
 
-def test_todays_fits_have_the_layout_of_the_saved_one_and_go_on_from_it(tmp_path):
+def test_todays_fits_have_the_layout_of_the_saved_one_and_go_on_from_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("lattraj.sampler.step._RETUNING_STEPS", 2)
+
     def layout(fit):
         return {(group, name, array.dims) for group in fit.tree.children for name, array in fit.tree[group].items()}
 

@@ -29,6 +29,9 @@ LIMIT = 4.7
 EXPECTED = dict.fromkeys(CASES, "hamiltonian") | {"tiled": "utilities"}
 EXPECTED["tiled, stick by stick"] = "utilities and hamiltonian"
 PLAIN = ["elaborate", "reverting", "groups and visits"]
+SLOW = {("elaborate", "plain"), ("reverting", "plain")}
+SLOW |= {(case, "hamiltonian") for case in ("no subplots", "tiled, with subplots", "reverting and tiled")}
+RUNS = [*EXPECTED.items(), *((case, "plain") for case in PLAIN)]
 
 
 @pytest.fixture(autouse=True)
@@ -132,7 +135,9 @@ def z_scores(step, draws):
     return {name: float(np.max(abs(change.mean(axis=0)) / error[name])) for name, change in by_draw.items()}
 
 
-@pytest.mark.parametrize(("case", "schedule"), [*EXPECTED.items(), *((case, "plain") for case in PLAIN)])
+@pytest.mark.parametrize(
+    ("case", "schedule"), [pytest.param(*run, marks=[pytest.mark.slow] * (run in SLOW)) for run in RUNS]
+)
 def test_each_move_and_the_sweep_leave_the_posterior_invariant(case, schedule, replicates):
     model = CASES[case]()
     step = lt.PolyaGammaGibbs(model=model, collapsed=schedule != "plain")
@@ -142,7 +147,7 @@ def test_each_move_and_the_sweep_leave_the_posterior_invariant(case, schedule, r
 
 
 def test_every_schedule_is_tested():
-    assert {*EXPECTED.values(), "plain"} == set(SCHEDULES)
+    assert {run[1] for run in RUNS if run not in SLOW} == set(SCHEDULES)
 
 
 @pytest.mark.parametrize(("schedule", "whole"), [*((name, True) for name in SCHEDULES), ("hamiltonian", False)])
@@ -204,6 +209,7 @@ def simple():
     return model, joint_draws(model, 600)
 
 
+@pytest.mark.slow
 def test_a_missing_jacobian_is_caught(simple, monkeypatch):
     model, draws = simple
     exact = Coordinates._log_density
@@ -211,6 +217,7 @@ def test_a_missing_jacobian_is_caught(simple, monkeypatch):
     assert z_scores(lt.PolyaGammaGibbs(model=model), draws)["hamiltonian without zeta"] > LIMIT
 
 
+@pytest.mark.slow
 def test_inducing_values_that_grow_without_their_jacobian_are_caught(monkeypatch):
     exact, model = UtilityBlock._log_ratio, CASES["tiled"]()
 
@@ -221,12 +228,14 @@ def test_inducing_values_that_grow_without_their_jacobian_are_caught(monkeypatch
     assert z_scores(lt.PolyaGammaGibbs(model=model), joint_draws(model, 300))["utilities"] > LIMIT
 
 
+@pytest.mark.slow
 def test_a_block_that_forgets_the_reversion_is_caught(monkeypatch):
     model = CASES["reverting"]()
     monkeypatch.setattr(plot_level, "decay", lambda years, rate: np.ones(len(years)))
     assert z_scores(lt.PolyaGammaGibbs(model=model), joint_draws(model, 300))["xi block"] > LIMIT
 
 
+@pytest.mark.slow
 def test_ignoring_which_years_overlap_is_caught(simple):
     step = lt.PolyaGammaGibbs(model=paper_like(two_visits(same_start=True)))
     assert z_scores(step, simple[1][:300])["xi block"] > LIMIT

@@ -44,13 +44,26 @@ def test_a_full_warm_up_goes_on_until_the_chain_has_settled(model, turns, misfit
     for _ in range(20):
         point, (drawn,) = step.step(point)
     now = np.log1p(-drawn["data_logp"])
-    step.proposals |= {"hamiltonian: turns": turns, "hamiltonian: misfit": (now, now + misfit)}
+    step.proposals |= {"hamiltonian: turns": turns, "hamiltonian: misfit": (now, now, now + misfit, 0.05)}
     step.stop_tuning()
     point, _ = step.step(point)
     tuned = step.proposals
     assert (tuned["hamiltonian: turns"][0] > turns[0]) == goes_on and step.moves["hamiltonian"][0] == 1
     step.step(point)
     np.testing.assert_equal(step.proposals["hamiltonian: turns"], tuned["hamiltonian: turns"])
+
+
+@pytest.mark.parametrize("other", [{}, {"hamiltonian: misfit": np.zeros(2)}, {"a move that is gone": np.zeros(1)}])
+def test_only_a_chain_that_was_saved_with_other_moves_is_tuned_anew(model, other, monkeypatch):
+    monkeypatch.setattr("lattraj.sampler.step._RETUNING_STEPS", 3)
+    step = lt.PolyaGammaGibbs(model=model, rng=0)
+    point, _ = step.step(model.initial_point())
+    step.stop_tuning()
+    saved = step.sampling_state
+    saved.proposals |= other
+    step.sampling_state = saved
+    step.step(point)
+    assert step.proposals["hamiltonian: turns"][0] == (3 if other else 1)
 
 
 @pytest.mark.slow

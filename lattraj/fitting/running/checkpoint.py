@@ -20,7 +20,7 @@ from filelock import FileLock, Timeout
 
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting.files import write_bytes
-from lattraj.fitting.migrations import FORMAT, migrate_state
+from lattraj.fitting.migrations import FORMAT
 from lattraj.fitting.result import FIT_FILE, Fit, load_fit
 from lattraj.fitting.running.chains import Chain
 from lattraj.fitting.running.packing import pack, unpack
@@ -176,7 +176,6 @@ class Output:
         chains = []
         for n, chain in enumerate(content["chains"]):
             files = {draw: self._latent_file(n, draw) for draw in chain.pop("latent")}
-            chain["state"] = migrate_state(chain["state"], found)
             chains.append(Chain(**chain, latent={draw: unpack(file.read_bytes()) for draw, file in files.items()}))
             self._written.update(files.values())
         return Run(**content | {"settings": Settings(**content["settings"]), "chains": chains})

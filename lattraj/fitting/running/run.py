@@ -8,7 +8,7 @@ import xarray as xr
 
 from lattraj.errors import InputError
 from lattraj.fitting.identity import model_differences
-from lattraj.fitting.migrations import FORMAT, migrate_state
+from lattraj.fitting.migrations import FORMAT
 from lattraj.fitting.running.chains import Arrays, Chain, stacked
 from lattraj.fitting.running.moves import move_records
 from lattraj.fitting.running.packing import pack, unpack
@@ -104,7 +104,6 @@ class Run:
 
         chains = []
         for n, (point, state) in enumerate(unpack(tree["resume"].to_dataset()["chain_ends"].values.tobytes())):
-            state = migrate_state(state, tree["resume"].attrs.get("format", 1))
             samples = np.flatnonzero(latent["chain"].values == n)
             kept = {int(latent["draw"].values[sample]): row("latent", int(sample)) for sample in samples}
             chains.append(Chain(settings.tune + draws, point, state, row("posterior", n), row("sample_stats", n), kept))
