@@ -64,7 +64,7 @@ class Scales:
 
     def stretch(self) -> Floats:
         """The slope of each hyperparameter in its coordinate, in the present state."""
-        self.hyperparameters(self.enter(relative=self._unit.any()))
+        self.hyperparameters(self.enter(relative=bool(self._unit.any())))
         out = np.ones(self._hyper.size)
         out[self._moved[self._sds]] = self.slopes
         return out
