@@ -36,15 +36,22 @@ def test_plain_sample_chooses_the_step_and_reports_its_stats(plain_run):
 
 
 @pytest.mark.parametrize(
-    ("turns", "misfit", "goes_on"),
-    [((120, 120), 0, False), ((120, 45), 0, True), ((120, 120), 0.5, True), ((20, 5), 0.5, False)],
+    ("turns", "trend", "goes_on"),
+    [
+        ((120, 120), None, False),
+        ((120, 45), None, True),
+        pytest.param((120, 120), 0, True, id="likelihood"),
+        pytest.param((120, 120), -1, True, id="sd"),
+        ((20, 5), 0, False),
+    ],
 )
-def test_a_full_warm_up_goes_on_until_the_chain_has_settled(model, turns, misfit, goes_on):
+def test_a_full_warm_up_goes_on_until_the_chain_has_settled(model, turns, trend, goes_on):
     step, point = lt.PolyaGammaGibbs(model=model, rng=0), model.initial_point()
     for _ in range(20):
-        point, (drawn,) = step.step(point)
-    now = np.log1p(-drawn["data_logp"])
-    step.proposals |= {"hamiltonian: turns": turns, "hamiltonian: misfit": (now, now, now + misfit, 0.05)}
+        point, _ = step.step(point)
+    now = step.proposals["hamiltonian: trends"][0]
+    slow = now + (0 if trend is None else 0.5 * np.eye(len(now))[trend])
+    step.proposals |= {"hamiltonian: turns": turns, "hamiltonian: trends": (now, now, slow, np.full_like(now, 0.05))}
     step.stop_tuning()
     point, _ = step.step(point)
     tuned = step.proposals
@@ -53,7 +60,7 @@ def test_a_full_warm_up_goes_on_until_the_chain_has_settled(model, turns, misfit
     np.testing.assert_equal(step.proposals["hamiltonian: turns"], tuned["hamiltonian: turns"])
 
 
-@pytest.mark.parametrize("other", [{}, {"hamiltonian: misfit": np.zeros(2)}, {"a move that is gone": np.zeros(1)}])
+@pytest.mark.parametrize("other", [{}, {"hamiltonian: trends": np.zeros(2)}, {"a move that is gone": np.zeros(1)}])
 def test_only_a_chain_that_was_saved_with_other_moves_is_tuned_anew(model, other, monkeypatch):
     monkeypatch.setattr("lattraj.sampler.step._RETUNING_STEPS", 3)
     step = lt.PolyaGammaGibbs(model=model, rng=0)

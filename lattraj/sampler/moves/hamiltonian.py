@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from lattraj.kernels.compiling import Singles
+from lattraj.kernels.compiling import Floats, Singles
 from lattraj.sampler.kernels.leapfrog import leapfrog
 from lattraj.sampler.moves.coordinates import Coordinates, Force
 from lattraj.sampler.moves.likelihoods import LARGE_ZETA, Logistic, WithoutZeta
@@ -27,7 +27,7 @@ _FULL, _LATEST = 100, 300
 """Turns of warm-up. One that has reached the first goes on while the chain has not settled. Up to the second, zeta is
 taken out of the way whenever its sd has grown large, or else put back."""
 _TURNS_IN_A_FORM, _CLIMBING = 50, 2.0
-"""A chain has settled so many turns after that, once its likelihood's trend is within so many usual changes."""
+"""A chain has settled so many turns after that, once every trend is within so many usual changes."""
 _DIVERGENT = 100
 """A trajectory is given up at this many times the usual kinetic energy."""
 _FURTHEST = 4.0
@@ -45,8 +45,8 @@ class Hamiltonian(Move):
         self.without_zeta = learnt["without zeta"] = np.zeros(1)
         self._turns = learnt["turns"] = np.zeros(2)
         """Of warm-up, and since zeta was last taken out or put back."""
-        self._misfit = learnt["misfit"] = np.zeros(4)
-        """Of the log of minus the log likelihood: the latest, a quick and a slow running mean, and its mean change."""
+        self._trends = learnt["trends"] = np.zeros((4, 1 + len(state.effects)))
+        """Of each of `_watched`: the latest, a quick and a slow running mean, and its mean change."""
         learnt |= self.coordinates.learnt
         self._mass, self._likelihood = Mass(self.coordinates, learnt), Logistic(state)
 
@@ -57,8 +57,8 @@ class Hamiltonian(Move):
 
     @property
     def unsettled(self) -> bool:
-        _, quick, slow, change = self._misfit
-        young = self._turns[1] < _TURNS_IN_A_FORM or abs(slow - quick) > _CLIMBING * change
+        _, quick, slow, change = self._trends
+        young = self._turns[1] < _TURNS_IN_A_FORM or (abs(slow - quick) > _CLIMBING * change).any()
         return bool(young and _FULL <= self._turns[0] < _LATEST + _TURNS_IN_A_FORM)
 
     def __call__(self, rng: np.random.Generator) -> None:
@@ -116,9 +116,9 @@ class Hamiltonian(Move):
                 term.value = value
         if self.tuning:
             self._turns += 1
-            misfit = math.log1p(-state.log_likelihood(state.eta))
-            latest = [misfit, misfit, misfit, abs(misfit - self._misfit[0]) * (self._turns[0] > 1)]
-            self._misfit += np.maximum([1, 0.2, 0.04, 0.1], 1 / self._turns[0]) * (latest - self._misfit)
+            now = self._watched()
+            latest = [now, now, now, abs(now - self._trends[0]) * (self._turns[0] > 1)]
+            self._trends += np.maximum([[1], [0.2], [0.04], [0.1]], 1 / self._turns[0]) * (latest - self._trends)
             rate = min(0.5, 6 / (self._turns[1] + 6))
             self._learn(seen if gain > -10 else seen[:1], rate)
             # Rejections grow as the square of the step size. This keeps a running mean of their ratio.
@@ -137,6 +137,12 @@ class Hamiltonian(Move):
         if not self._likelihood.suits(kind):
             self._likelihood = kind(state)
         return self._likelihood
+
+    def _watched(self) -> Floats:
+        """The logs of minus the log likelihood, and of each effect's sd, which can creep on at a steady likelihood."""
+        state = self.state
+        sds = [state.hyper.parameters[effect.sd].mean() for effect in state.effects]
+        return np.log([1 - state.log_likelihood(state.eta), *sds])
 
     def _learn(self, seen: list[Force], rate: float) -> None:
         if np.isfinite([force.position for force in seen]).all():
