@@ -16,6 +16,7 @@ from lattraj.sampler.moves.gibbs import (
     Zeta,
 )
 from lattraj.sampler.moves.hamiltonian import Hamiltonian
+from lattraj.sampler.moves.local_scale import LocalScale
 from lattraj.sampler.moves.move import Move
 from lattraj.sampler.moves.partly_centred import PartlyCentred
 from lattraj.sampler.moves.plot_level import PlotBlock, SpatialAlone
@@ -31,6 +32,7 @@ SCHEDULES: dict[str, tuple[type[Move], ...]] = {
         TwoSidedZeta,
         Hamiltonian,
         PartlyCentred,
+        LocalScale,
         CentredScales,
     ),
     "utilities": (MixingWeights, UtilityBlock, TruncatedZeta, CentredScales),

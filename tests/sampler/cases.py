@@ -118,6 +118,17 @@ def grouped(study):
     return model
 
 
+def spells(study):
+    """Reverting noise of each plot's own and no other effect, with coefficients at first visits and after them."""
+    first, later = (study.design("visit", f"0 + {formula}") for formula in ("first", "previous"))
+    with pm.Model(coords=study.coords) as model:
+        eta = pm.Normal("first", 0, 1, shape=(2, 1)) @ lt.design_matrix("F", first).T
+        eta += pm.Normal("later", 0.5, pm.Gamma("tau", 6, 4), shape=(2, 3)) @ lt.design_matrix("L", later).T
+        sigma, rate = pm.Gamma("sigma_nu", 4, 3), pm.LogNormal("rate_nu", -2, 0.7, dims="stick")
+        lt.observe(study, lt.trajectory(study, 0, lt.local_effect("nu", study, sigma, rate=rate)) + eta + 0.3)
+    return model
+
+
 def without_a_gradient(study):
     """PyTensor cannot differentiate this sd, so the trajectory has no force on it."""
     with pm.Model(coords=study.coords) as model:
@@ -142,6 +153,7 @@ CASES = {
     "reverting": lambda: reverting(ragged()),
     "reverting and tiled": lambda: reverting(toy_study(plots=11, visits=(5, 1, 3)), method="tiled"),
     "groups and visits": lambda: grouped(ragged()),
+    "spells": lambda: spells(toy_study(plots=9, visits=(4, 1, 3, 2), missing=0.15)),
     "no gradient": lambda: without_a_gradient(toy_study(plots=6, visits=(3,))),
 }
 FORCE_CASES = CASES | {

@@ -18,6 +18,7 @@ from lattraj.model.terms import spatial
 from lattraj.sampler.moves import hamiltonian, plot_level
 from lattraj.sampler.moves.coordinates import Coordinates
 from lattraj.sampler.moves.likelihoods import Logistic, WithoutZeta
+from lattraj.sampler.moves.local_scale import LocalScale
 from lattraj.sampler.moves.move import ACCEPTED, PROPOSED
 from lattraj.sampler.moves.utilities import UtilityBlock
 from lattraj.sampler.schedules import SCHEDULES
@@ -93,10 +94,11 @@ def tune_by_hand(step):
             array[0], array[1] = rng.uniform(1, 3, array[0].shape), rng.uniform(-0.5, 1, array[0].shape)
         elif name.endswith(("hyperparameters", "coefficients")):
             array[:] = 4 * (np.eye(array.shape[1]) + 0.3 / max(array.shape[1], 1) ** 0.5)
-    if "utilities: overrelaxation" in learnt:
-        learnt["utilities: overrelaxation"][:] = 1, 30.0, 1.0
-        learnt["utilities: overrelaxation"][2] = 0.0  # The third axis falls back on the random walk.
-        learnt["utilities: walk root"][1, 2:] = 0.1
+    for move in (name.split(":")[0] for name in learnt if name.endswith("overrelaxation")):
+        learnt[f"{move}: overrelaxation"][:] = 1, 30.0, 1.0
+        learnt[f"{move}: overrelaxation"][2:3] = 0.0  # The third axis falls back on the random walk.
+        growth = 1 if move == "utilities" else 0  # The direction that has no turn of its own
+        learnt[f"{move}: walk root"][growth, growth + 1 :] = 0.1
     step.proposals = learnt | {"hamiltonian: step size": 0.2, "hamiltonian: turns": 100}
 
 
@@ -226,6 +228,13 @@ def test_inducing_values_that_grow_without_their_jacobian_are_caught(monkeypatch
 
     monkeypatch.setattr(UtilityBlock, "_log_ratio", without)
     assert z_scores(lt.PolyaGammaGibbs(model=model), joint_draws(model, 300))["utilities"] > LIMIT
+
+
+@pytest.mark.slow
+def test_coefficients_that_grow_without_their_jacobian_are_caught(monkeypatch):
+    exact, model = LocalScale._log_ratio, CASES["spells"]()
+    monkeypatch.setattr(LocalScale, "_log_ratio", lambda self, to, step: exact(self, to, step) - 6 * step[0])
+    assert z_scores(lt.PolyaGammaGibbs(model=model), joint_draws(model, 300))["nu scale"] > LIMIT
 
 
 @pytest.mark.slow

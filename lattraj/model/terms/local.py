@@ -96,6 +96,14 @@ class LocalEffect(Effect):
         log_det = np.log(self._mixing(parameters).diagonal()).sum() if self.correlated else 0.0
         return super().log_density(self.whiten(unit, parameters), parameters) - unit.shape[1] * log_det
 
+    def autoregression(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """The distinct sds of an innovation, and the decays of the level before it."""
+        return parameters[self._scale], self._decays(parameters)
+
+    def places(self) -> Ints:
+        """(stick, interval): which of those each level has."""
+        return self._gap * self.n_sticks + np.arange(self.n_sticks)[:, None]
+
     def from_variable(self, variable: Floats) -> Floats:
         return variable.T
 
