@@ -122,14 +122,15 @@ def test_seeds_give_the_same_draws_in_sequence_under_fork_and_under_spawn(model,
     assert "Logp" in capsys.readouterr().out
 
 
-def test_a_saved_state_from_before_a_move_existed_leaves_that_move_untuned(model):
+def test_a_saved_state_from_before_a_move_existed_forgets_its_tuning_and_will_warm_up(model):
     step = lt.PolyaGammaGibbs(model=model, rng=0)
     untuned = step.proposals
     step.step(model.initial_point())
     saved = step.sampling_state
     assert saved.proposals.pop("hamiltonian: turns")[0] > 0
     step.sampling_state = saved
-    np.testing.assert_equal(step.proposals, saved.proposals | {"hamiltonian: turns": untuned["hamiltonian: turns"]})
+    np.testing.assert_equal(step.proposals, untuned)
+    assert step.retune == step.default_tune_steps
 
 
 def test_a_chain_tunes_again_when_asked_and_tallies_only_its_draws(model):

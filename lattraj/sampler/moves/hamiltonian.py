@@ -117,7 +117,7 @@ class Hamiltonian(Move):
         if self.tuning:
             self._turns += 1
             now = self._watched()
-            latest = [now, now, now, abs(now - self._trends[0]) * (self._turns[0] > 1)]
+            latest = np.array([now, now, now, abs(now - self._trends[0]) * (self._turns[0] > 1)])
             self._trends += np.maximum([[1], [0.2], [0.04], [0.1]], 1 / self._turns[0]) * (latest - self._trends)
             rate = min(0.5, 6 / (self._turns[1] + 6))
             self._learn(seen if gain > -10 else seen[:1], rate)
