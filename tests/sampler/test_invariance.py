@@ -15,10 +15,9 @@ from scipy.special import log_expit
 
 import lattraj as lt
 from lattraj.model.terms import spatial
-from lattraj.sampler.moves import hamiltonian, plot_level
+from lattraj.sampler.moves import hamiltonian, local_scale, plot_level
 from lattraj.sampler.moves.coordinates import Coordinates
 from lattraj.sampler.moves.likelihoods import Logistic, WithoutZeta
-from lattraj.sampler.moves.local_scale import LocalScale
 from lattraj.sampler.moves.move import ACCEPTED, PROPOSED
 from lattraj.sampler.moves.utilities import UtilityBlock
 from lattraj.sampler.schedules import SCHEDULES
@@ -90,6 +89,8 @@ def tune_by_hand(step):
             array[:] = rng.uniform(0, 600, array.shape)
         elif name.endswith(("directions", "combinations")) or "directions of" in name:
             array[:] = rng.normal(0, 1 / max(np.prod(array.shape[1:]), 1) ** 0.5, array.shape)
+        elif name.endswith("slopes"):
+            array[:] = rng.normal(0, 1, array.shape)
         elif "forces on" in name:
             array[0], array[1] = rng.uniform(1, 3, array[0].shape), rng.uniform(-0.5, 1, array[0].shape)
         elif name.endswith(("hyperparameters", "coefficients")):
@@ -97,8 +98,7 @@ def tune_by_hand(step):
     for move in (name.split(":")[0] for name in learnt if name.endswith("overrelaxation")):
         learnt[f"{move}: overrelaxation"][:] = 1, 30.0, 1.0
         learnt[f"{move}: overrelaxation"][2:3] = 0.0  # The third axis falls back on the random walk.
-        growth = 1 if move == "utilities" else 0  # The direction that has no turn of its own
-        learnt[f"{move}: walk root"][growth, growth + 1 :] = 0.1
+        learnt[f"{move}: walk root"][1, 2:] = 0.1  # In the utilities' block, this direction has no turn of its own.
     step.proposals = learnt | {"hamiltonian: step size": 0.2, "hamiltonian: turns": 100}
 
 
@@ -231,9 +231,9 @@ def test_inducing_values_that_grow_without_their_jacobian_are_caught(monkeypatch
 
 
 @pytest.mark.slow
-def test_coefficients_that_grow_without_their_jacobian_are_caught(monkeypatch):
-    exact, model = LocalScale._log_ratio, CASES["spells"]()
-    monkeypatch.setattr(LocalScale, "_log_ratio", lambda self, to, step: exact(self, to, step) - 6 * step[0])
+def test_residuals_without_their_jacobian_are_caught(monkeypatch):
+    exact, model = local_scale.transform, CASES["spells"]()
+    monkeypatch.setattr(local_scale, "transform", lambda *given: (exact(*given)[0], 1.0))
     assert z_scores(lt.PolyaGammaGibbs(model=model), joint_draws(model, 300))["nu scale"] > LIMIT
 
 

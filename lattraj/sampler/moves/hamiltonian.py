@@ -118,7 +118,8 @@ class Hamiltonian(Move):
             self._turns += 1
             now = self._watched()
             latest = np.array([now, now, now, abs(now - self._trends[0]) * (self._turns[0] > 1)])
-            self._trends += np.maximum([[1], [0.2], [0.04], [0.1]], 1 / self._turns[0]) * (latest - self._trends)
+            rates = np.array([[1], [0.2], [0.04], [0.1]])
+            self._trends += np.maximum(rates, 1 / self._turns[0]) * (latest - self._trends)
             rate = min(0.5, 6 / (self._turns[1] + 6))
             self._learn(seen if gain > -10 else seen[:1], rate)
             # Rejections grow as the square of the step size. This keeps a running mean of their ratio.

@@ -48,8 +48,12 @@ class DistinctRows:
     def products(self, columns: Ints, weight: Floats, linear: Floats) -> Floats:
         """That, bordered by X' linear: (stick, column + 1, column + 1)."""
         out = np.zeros((len(weight), len(columns) + 1, len(columns) + 1))
-        out[:, :-1, :-1], out[:, :-1, -1] = self.gram(columns, weight), self._pooled(linear) @ self._subset(columns)
+        out[:, :-1, :-1], out[:, :-1, -1] = self.gram(columns, weight), self.pull(columns, linear)
         return out
+
+    def pull(self, columns: Ints, values: Floats) -> Floats:
+        """X' values for these columns: (stick, column)."""
+        return self._pooled(values) @ self._subset(columns)
 
     def sums(self, weights: csr_array, columns: Ints) -> Floats:
         """weights (sum, entry) @ X."""
