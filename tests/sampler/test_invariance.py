@@ -98,7 +98,7 @@ def tune_by_hand(step):
     for move in (name.split(":")[0] for name in learnt if name.endswith("overrelaxation")):
         learnt[f"{move}: overrelaxation"][:] = 1, 30.0, 1.0
         learnt[f"{move}: overrelaxation"][2:3] = 0.0  # The third axis falls back on the random walk.
-        learnt[f"{move}: walk root"][1, 2:] = 0.1  # In the utilities' block, this direction has no turn of its own.
+        learnt[f"{move}: walk root"][1:2, 2:] = 0.1  # In the utilities' block, this has no turn of its own.
     step.proposals = learnt | {"hamiltonian: step size": 0.2, "hamiltonian: turns": 100}
 
 
