@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections import deque
+from bisect import bisect_right
 from typing import Self
 
 from rich.console import Console
@@ -33,7 +33,7 @@ class Display:
             redirect_stderr=False,
         )
         self._task = self._bar.add_task("", visible=False, left="")
-        self._readings: deque[tuple[float, int]] = deque(maxlen=20)
+        self._readings: list[tuple[float, int]] = []
 
     def say(self, text: str) -> None:
         self._last_line = time.monotonic()
@@ -55,10 +55,11 @@ class Display:
             self.say(f"{phase}: {done:,} of {total:,} steps{', ' * bool(left)}{left}.")
 
     def seconds_for(self, steps: int) -> float | None:
-        """How long so many steps take at the recent pace, if there is one yet."""
+        """How long so many steps take at the pace of the later half so far, in which one pause counts for little."""
         if not self._readings:
             return None
-        (then, before), (now, done) = self._readings[0], self._readings[-1]
+        (_, first), (now, done) = self._readings[0], self._readings[-1]
+        then, before = self._readings[bisect_right(self._readings, (first + done) / 2, key=lambda each: each[1]) - 1]
         return steps * (now - then) / (done - before) if done > before else None
 
     def __enter__(self) -> Self:
