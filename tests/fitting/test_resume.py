@@ -1,6 +1,7 @@
 """Nothing is lost: real signals, failing writes and damaged checkpoints."""
 
 import contextlib
+import gc
 import io
 import json
 import multiprocessing
@@ -10,6 +11,7 @@ import signal
 import sys
 import tempfile
 import time
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
@@ -299,3 +301,15 @@ def test_a_fit_goes_elsewhere_when_its_disk_fills(tiny_study, toy_fit, tmp_path,
         quiet_fit(tiny_study, model=toy, out=out)
     rescued = load_fit(next(tmp_path.glob("lattraj-*")))
     assert_same_draws(rescued, toy_fit)
+
+
+def test_a_checkpoint_lets_go_of_its_arrays_without_the_garbage_collector():
+    held = weakref.ref(array := np.zeros(3))
+    gc.disable()
+    try:
+        read = weakref.ref(unpack(pack({"point": [array]}))["point"][0])
+        del array
+        assert held() is None
+        assert read() is None
+    finally:
+        gc.enable()

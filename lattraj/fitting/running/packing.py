@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import json
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,32 +14,34 @@ from pymc.util import RandomGeneratorState
 def pack(value: Any) -> bytes:
     """For arrays, numbers, text, dtypes, lists, tuples, dicts and the state classes of PyMC steps."""
     arrays: dict[str, Any] = {}
-
-    def encode(item: Any) -> Any:
-        if isinstance(item, np.ndarray):
-            arrays[key := f"array{len(arrays)}"] = item
-            return ["array", key]
-        if isinstance(item, np.generic):
-            return ["scalar", item.dtype.str, item.item()]
-        if item is None or isinstance(item, bool | int | float | str):
-            return item
-        if isinstance(item, np.dtype):
-            return ["dtype", item.str]
-        if isinstance(item, RandomGeneratorState):
-            return ["generator", *map(encode, item)]
-        if isinstance(item, list | tuple):
-            return ["list" if isinstance(item, list) else "tuple", *map(encode, item)]
-        if isinstance(item, dict):
-            return ["dict", *([encode(key), encode(entry)] for key, entry in item.items())]
-        if isinstance(item, DataClassState):
-            fields = {field.name: encode(getattr(item, field.name)) for field in dataclasses.fields(item)}
-            return ["state", _name(type(item)), fields]
-        raise TypeError(f"A sampler's state holds a {type(item).__name__}, which cannot be saved without pickling.")
-
-    structure = np.frombuffer(json.dumps(encode(value)).encode(), dtype=np.uint8)
+    structure = np.frombuffer(json.dumps(_encode(arrays, value)).encode(), dtype=np.uint8)
     archive = io.BytesIO()
     np.savez(archive, allow_pickle=False, structure=structure, **arrays)
     return archive.getvalue()
+
+
+def _encode(arrays: dict[str, Any], item: Any) -> Any:
+    # A closure that called itself would be a cycle, and keep each checkpoint's arrays until a full garbage collection.
+    encode = partial(_encode, arrays)
+    if isinstance(item, np.ndarray):
+        arrays[key := f"array{len(arrays)}"] = item
+        return ["array", key]
+    if isinstance(item, np.generic):
+        return ["scalar", item.dtype.str, item.item()]
+    if item is None or isinstance(item, bool | int | float | str):
+        return item
+    if isinstance(item, np.dtype):
+        return ["dtype", item.str]
+    if isinstance(item, RandomGeneratorState):
+        return ["generator", *map(encode, item)]
+    if isinstance(item, list | tuple):
+        return ["list" if isinstance(item, list) else "tuple", *map(encode, item)]
+    if isinstance(item, dict):
+        return ["dict", *([encode(key), encode(entry)] for key, entry in item.items())]
+    if isinstance(item, DataClassState):
+        fields = {field.name: encode(getattr(item, field.name)) for field in dataclasses.fields(item)}
+        return ["state", _name(type(item)), fields]
+    raise TypeError(f"A sampler's state holds a {type(item).__name__}, which cannot be saved without pickling.")
 
 
 def unpack(content: bytes) -> Any:
