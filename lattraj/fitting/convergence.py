@@ -71,8 +71,9 @@ class Convergence:
             cause = "there is too little to judge" if few else "parameters are stuck or not finite"
             advice = "Ask for more draws." if few else "Check the model's priors."
             return f"Not converged: with {run}, {cause}. Do not rely on these results. {advice}"
+        rhat = "just over " * (round(self.max_rhat, 3) <= RHAT_LIMIT < self.max_rhat) + f"{self.max_rhat:.3f}"
         figures = (
-            f"the largest R-hat is {self.max_rhat:.3f} ({self.table['r_hat'].idxmax()}; at most {RHAT_LIMIT} is needed)"
+            f"the largest R-hat is {rhat} ({self.table['r_hat'].idxmax()}; at most {RHAT_LIMIT} is needed)"
             f" and the smallest ESS is {int(self.min_ess):,} ({self._ess.idxmin()}; at least {ESS_TARGET} is needed)"
         )
         parts = [f"{'Converged' if self.converged else 'Not converged'}: with {run}, {figures}."]

@@ -41,6 +41,12 @@ def test_a_chain_apart_is_named_with_advice():
     assert length.next_draws(verdict) == 1500
 
 
+@pytest.mark.parametrize(("rhat", "said"), [(1.0097, "1.010"), (1.0103, "just over 1.010"), (1.0107, "1.011")])
+def test_rounding_does_not_hide_why_the_verdict_is_bad(rhat, said):
+    table = diagnose(posterior()).table.assign(r_hat=rhat)
+    assert f"R-hat is {said} (" in Convergence(table, 4, 1000).message
+
+
 def test_divergences_spoil_chains_that_have_mixed():
     flags = np.zeros((4, 1000), bool)
     flags[2, :3] = True
