@@ -8,13 +8,13 @@ from lattraj.sampler.proposals.random_walk import Proposal
 from tests.sampler.bare import BareMove
 
 
-def overrelaxed(log_density, root):
+def overrelaxed(log_density, root, correlation=-0.85):
     """The move, what warm-up learns, and a function that makes a step along each axis from a position."""
     proposal, rng = (
         Proposal(move := BareMove(log_density, None), "walk", np.eye(len(root)), 1.0),
         np.random.default_rng(0),
     )
-    proposal.root[:], crossing = root, Overrelaxation(proposal)
+    proposal.root[:], crossing = root, Overrelaxation(proposal, correlation)
 
     def step(position):
         move.hyper.position = position
@@ -53,6 +53,17 @@ def test_warm_up_learns_a_gaussian_and_then_steps_cross_its_mode():
     whitened = np.linalg.solve(root, chain(step, start, 2000).T)
     assert ((whitened[:, 1:] * whitened[:, :-1]).mean(axis=1) < -0.5).all()
     np.testing.assert_array_equal(learnt, tuned)
+
+
+@pytest.mark.parametrize("correlation", [-0.85, -0.5])
+def test_the_distance_from_the_mode_lasts_as_the_square_of_the_correlation(correlation):
+    _, learnt, step = overrelaxed(lambda x: -0.5 * x[0] ** 2, [[1.0]], correlation)
+    learnt[:] = 1, 1.0, 1
+    before = np.random.default_rng(1).standard_normal((2000, 1))
+    after = np.array([step(x) for x in before])
+    kept = (before**2 - 1) * (after**2 - 1) / 2
+    # The probe's own pull adds a seventeenth of what the correlation leaves.
+    assert abs(kept.mean() - (correlation + (1 - correlation) / 17) ** 2) < 4 * kept.std() / np.sqrt(len(kept))
 
 
 def test_an_axis_where_they_fail_takes_one_step_of_the_walk():

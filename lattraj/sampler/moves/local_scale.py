@@ -20,6 +20,8 @@ from lattraj.sampler.view.state import State
 
 _FEWEST_TURNS, _MOST_TURNS, _LEVELS_A_TURN = 2, 4, 20_000
 """The more levels there are, the shorter a turn's steps are against the posterior's sd."""
+_CORRELATION = -0.85
+"""Of the overrelaxation. It can be strong, since a sweep has several turns."""
 _NUDGE, _LEARNING, _RIDGE = 0.01, 0.15, 0.03**2
 
 
@@ -46,7 +48,7 @@ class LocalScale(Move):
         super().__init__(state)
         self.name, self._local, hyper, index = f"{local.label} scale", local, state.hyper, state.index
         self._proposal = Proposal(self, "walk", np.eye(hyper.size)[:, hyper.setting(local)], 0.1)
-        self._overrelaxation = Overrelaxation(self._proposal)
+        self._overrelaxation = Overrelaxation(self._proposal, _CORRELATION)
         self._slopes = self.learnt["slopes"] = np.zeros((2, *state.coefficients.value.shape))
 
         stick, interval = np.indices(local.value.shape).reshape(2, -1)

@@ -32,6 +32,8 @@ _NEWTON_TURNS, _FURTHER_TURNS = 40, 20
 """Warm-up begins with Newton steps, since a random walk would need many hundreds; and takes more in a new mode."""
 _OVERRELAXATION = -0.8
 """The correlation of the coefficients' residuals from one draw to the next."""
+_CORRELATION = -0.5
+"""Of the hyperparameters' overrelaxation. It is mild, since most axes have a turn in only half of the sweeps."""
 _SETTLED = 2000
 """The shape that they give the proposal counts as this many of its own adaptations."""
 
@@ -75,7 +77,7 @@ class UtilityBlock(Move):
         self._growing: list[Gaussian] = [state.coefficients, *self._others]
         own = np.eye(hyper.size)[:, hyper.setting(spatial, self._local) & ~hyper.setting(state.site)]
         self.proposal = Proposal(self, "walk", np.column_stack([state.scaling(), np.zeros(hyper.size), own]), 0.05)
-        self._overrelaxation, self._sign = Overrelaxation(self.proposal), np.zeros(0)
+        self._overrelaxation, self._sign = Overrelaxation(self.proposal, _CORRELATION), np.zeros(0)
         self._newton_turns = self.learnt["newton turns"] = np.zeros(1)
         self.searched = self.learnt["search"] = np.zeros(1)
         """0 before the search for a second mode; then 1, or 2 if it moved to another."""

@@ -15,16 +15,19 @@ from lattraj.sampler.proposals.random_walk import LogRatio, Proposal
 
 _PROBE_SD = 4.0
 """The sd of the probe, in sds of the density. A near probe holds the step back, and a far one misplaces the mode."""
-_CORRELATION = -0.85
-"""The overrelaxation. What it leaves to chance absorbs the error in the mode."""
 _WORTHWHILE = 0.5
 """With less acceptance than this, two steps of the walk go as far."""
 _SLOWEST_LEARNING = 0.05
 
 
 class Overrelaxation:
-    def __init__(self, proposal: Proposal) -> None:
-        self._proposal, self._move = proposal, proposal.move
+    """A step's two ends have the given correlation. What that leaves to chance absorbs the error in the mode.
+
+    Near -1, a step goes furthest but keeps its distance from the mode, and R-hat compares those distances too.
+    """
+
+    def __init__(self, proposal: Proposal, correlation: float) -> None:
+        self._proposal, self._move, self._correlation = proposal, proposal.move, correlation
         self._learnt = proposal.move.learnt["overrelaxation"] = np.zeros((len(proposal.root), 3))
         """For each axis: the number of steps in warm-up, the curvature, and the mean acceptance."""
 
@@ -43,12 +46,12 @@ class Overrelaxation:
         unit = root[:, j] / (root[j, j] * math.sqrt(curvature))
         probe, noise = rng.standard_normal(2) * (_PROBE_SD, 1.0)
         at_probe, precision = proposal.gain(log_ratio, probe * unit), _PROBE_SD**-2
-        sd = math.sqrt((1 - _CORRELATION**2) / (1 + precision))
+        sd = math.sqrt((1 - self._correlation**2) / (1 + precision))
 
         def aim(x: float, at_x: float) -> float:
             """The mean of a proposal from x, for the density times that of the probe."""
             mode = ((at_probe - at_x) / (probe - x) + (probe + x) / 2 + precision * probe) / (1 + precision)
-            return mode + _CORRELATION * (x - mode)
+            return mode + self._correlation * (x - mode)
 
         to = aim(0.0, 0.0) + sd * noise
         ratio = at_end = proposal.gain(log_ratio, to * unit) if math.isfinite(to) else -math.inf
