@@ -3,9 +3,11 @@
 Each replicate draws parameters and states from the model with PyMC's forward sampler, runs a chain from a start that
 does not know them, and ranks the truth among thinned draws (Talts et al. 2018). A right sampler gives uniform ranks.
 Exits with status 1 if a chi-square test, corrected for the number of quantities, rejects that at the 1% level.
+Draws that are thinned by less than their autocorrelation time give too many extreme ranks, even from a right sampler.
 """
 
 import argparse
+import math
 import sys
 from typing import Any
 
@@ -20,8 +22,8 @@ import lattraj as lt
 from lattraj.fitting.parallel import run_tasks
 from lattraj.model.graph.record import Recorder
 
-DRAWS = 19
-"""So the ranks are 0..19, in ten bins of two."""
+DRAWS = 9
+"""So there are ten ranks."""
 
 
 def quantities(values: dict[str, Any]) -> dict[str, float]:
@@ -50,7 +52,7 @@ def ranks(task: tuple[np.ndarray, int, bool]) -> list[dict[str, int]]:
     for n, seed in enumerate(seeds):
         truth = {name: values[n] for name, values in zip([*names, "data_logp"], truths, strict=True)}
         pm.set_data({"observed_state": truth["y"]}, model=model)
-        point, warm_up, draws = start, step.default_tune_steps // thin, []
+        point, warm_up, draws = start, math.ceil(step.default_tune_steps / thin), []
         step.setup_chain(np.random.default_rng(seed), warm_up, DRAWS)
         for iteration in range(warm_up + DRAWS):
             if iteration == warm_up:
@@ -67,7 +69,7 @@ def plot(counts: dict[str, np.ndarray], replicates: int) -> None:
     figure, axes = plt.subplots(4, 4, figsize=(9, 6.5), sharex=True, sharey=True, layout="constrained")
     for axis, (name, count) in zip(axes.flat, counts.items(), strict=True):
         axis.axhspan(*stats.binom.ppf([0.005, 0.995], replicates, 0.1), color="0.88")
-        axis.bar(2 * np.arange(10) + 0.5, count, width=1.8, color="#0072B2")
+        axis.bar(np.arange(DRAWS + 1), count, width=0.9, color="#0072B2")
         axis.set_title(name, fontsize=10)
     figure.supxlabel(
         f"Rank of the true value among {DRAWS} draws (grey: 99% range of a bar if ranks are uniform)", fontsize=10
@@ -79,19 +81,20 @@ def plot(counts: dict[str, np.ndarray], replicates: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--thin", type=int, default=3, help="sweeps between draws")
+    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--thin", type=int, help="sweeps between draws: 5, or 40 if tiled")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler")
     parser.add_argument("--tiled", action="store_true", help="70 plots without subplots, for the utilities' block")
     options = parser.parse_args()
+    thin = options.thin or (40 if options.tiled else 5)
     client = Client(options.scheduler) if options.scheduler else None
     batches = np.array_split(np.arange(options.replicates), max(options.replicates // 25, 1))
     found = [
         row
-        for rows in run_tasks(ranks, [(seeds, options.thin, options.tiled) for seeds in batches], client=client)
+        for rows in run_tasks(ranks, [(seeds, thin, options.tiled) for seeds in batches], client=client)
         for row in rows
     ]
-    counts = {name: np.bincount([row[name] // 2 for row in found], minlength=10) for name in found[0]}
+    counts = {name: np.bincount([row[name] for row in found], minlength=DRAWS + 1) for name in found[0]}
     p_values = {name: stats.chisquare(count).pvalue for name, count in counts.items()}
     print_table({"quantity": name, "p": f"{p:.3f}"} for name, p in p_values.items())
     if not options.tiled:

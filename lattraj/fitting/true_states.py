@@ -14,6 +14,8 @@ from lattraj.study import Study
 from lattraj.study.messages import count, listing, quoted
 from lattraj.study.reversals import third_cells
 
+CHANGED_MEANING = "A state has changed its meaning"
+"""How the gravest caution begins."""
 _BATCH, _JUDGED = 2_000_000, 50
 _NEAR_LEAST, _FEWEST_THIRD = 0.05, 30
 _RECURRING, _CONFLICT = 2.0, 3.5
@@ -51,32 +53,15 @@ def error_cautions(fit: Draws) -> Iterator[str]:
     model, study = FittedEta(fit, draws=_JUDGED), fit.study
     if model.sources is None or model.errors is None or model.true is None:
         return
-    states, errors = np.array(study.states), model.errors[:, model.sources.mean].mean(axis=0)
-    seen = study.cell_state >= 0
+    states, seen = np.array(study.states), study.cell_state >= 0
     pairs = (model.true[:, seen] + len(states) * study.cell_state[seen]).ravel()
-    joint = np.bincount(pairs, minlength=len(states) ** 2).reshape(len(states), -1) / model.n_draws + 0.5 * np.eye(
-        len(states)
-    )
-    right = joint.diagonal() / joint.sum(axis=1)
-    if (counts := study.accuracy) is not None:
-        hits, samples = counts.to_numpy().diagonal(), counts.to_numpy().sum(axis=1)
-        spread = np.sqrt(np.maximum(right * (1 - right), 0.05) * (1 / (samples + 1e-9) + 1 / joint.sum(axis=1)))
-        if (lost := np.abs(hits / samples.clip(1) - right) > np.maximum(_CONFLICT * spread, _NEAR_LEAST)).any():
-            found = (
-                f"{quoted(states[k])} {right[k]:.0%} against {hits[k] / samples[k]:.0%}" for k in np.flatnonzero(lost)
-            )
-            yield (
-                f"A state has changed its meaning: {listing(states[lost])}. The sequences of labels have overruled the "
-                f"assessment on how often the label is right ({', '.join(found)}). Check that the assessment is of "
-                "these labels and read the right way round. Then forbid some errors, or merge confused states."
-            )
+    joint = np.bincount(pairs, minlength=len(states) ** 2).reshape(len(states), -1) / model.n_draws
+    joint += 0.5 * np.eye(len(states))
+    if study.accuracy is not None:
+        yield from _against_assessment(states, joint, study.accuracy.to_numpy())
     else:
-        if (lost := (errors.diagonal() < np.maximum(model.sources.least, 0.5) + _NEAR_LEAST) | (right < 0.5)).any():
-            yield (
-                f"A state has changed its meaning: {listing(states[lost])}. About half or more of its labels are taken "
-                "for errors, or of its sites for mislabelled, so it no longer stands for what the label does. Give an "
-                "accuracy assessment (--accuracy), forbid some errors, or merge it with the state that it is taken for."
-            )
+        errors = model.errors[:, model.sources.mean].mean(axis=0)
+        yield from _mostly_wrong(states, joint, errors, model.sources.least)
         if (third := len(third_cells(study.past.cell_before))) < _FEWEST_THIRD:
             yield (
                 f"The errors rest mostly on their prior. Only {count(third, 'observation')} came after two others of "
@@ -87,6 +72,29 @@ def error_cautions(fit: Draws) -> Iterator[str]:
             f"Errors seem to recur at the same sites. {reason} The model takes errors to be independent, so it counts "
             "lasting ones as real change, and overstates that. Real back-and-forth change looks the same: only ground "
             "truth can tell them apart."
+        )
+
+
+def _against_assessment(states: Array, joint: Array, counts: Array) -> Iterator[str]:
+    """Both tables count each label (row) with each true state: ``joint`` in the fit, ``counts`` in the assessment."""
+    right, hits, samples = joint.diagonal() / joint.sum(axis=1), counts.diagonal(), counts.sum(axis=1)
+    spread = np.sqrt(np.maximum(right * (1 - right), 0.05) * (1 / (samples + 1e-9) + 1 / joint.sum(axis=1)))
+    if (lost := np.abs(hits / samples.clip(1) - right) > np.maximum(_CONFLICT * spread, _NEAR_LEAST)).any():
+        found = (f"{quoted(states[k])} {right[k]:.0%} against {hits[k] / samples[k]:.0%}" for k in np.flatnonzero(lost))
+        yield (
+            f"{CHANGED_MEANING}: {listing(states[lost])}. The sequences of labels have overruled the assessment on how "
+            f"often the label is right ({', '.join(found)}). Check that the assessment is of these labels and read the "
+            "right way round. Then forbid some errors, or merge confused states."
+        )
+
+
+def _mostly_wrong(states: Array, joint: Array, errors: Array, least: Array | float) -> Iterator[str]:
+    right = joint.diagonal() / joint.sum(axis=1)
+    if (lost := (errors.diagonal() < np.maximum(least, 0.5) + _NEAR_LEAST) | (right < 0.5)).any():
+        yield (
+            f"{CHANGED_MEANING}: {listing(states[lost])}. About half or more of its labels are taken for errors, or of "
+            "its sites for mislabelled, so it no longer stands for what the label does. Give an accuracy assessment "
+            "(--accuracy), forbid some errors, or merge it with the state that it is taken for."
         )
 
 

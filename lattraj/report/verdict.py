@@ -17,6 +17,7 @@ from lattraj.derived.products.sensitivity import largest_shifts
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.fitting.convergence import Approximation, Convergence, Diagnostics
+from lattraj.fitting.true_states import CHANGED_MEANING
 from lattraj.report.commands import Commands
 from lattraj.study.messages import WARNING
 from lattraj.study.reversals import undone_notes
@@ -64,7 +65,7 @@ def judge(
     findings += [_fit_finding(checks, found), *forecasts]
     findings += map(sensitivity_finding, sensitivity)
     parts = (words.partition(". ") for words in found.cautions)
-    cautions = [Finding("bad" if "its meaning" in name else "open", name, [rest]) for name, _, rest in parts]
+    cautions = [Finding("bad" if name.startswith(CHANGED_MEANING) else "open", name, [rest]) for name, _, rest in parts]
     undone = [] if fit.has_errors else undone_notes(fit.study.cell_state, fit.study.past.cell_before)
     if doubts := [note.removeprefix(WARNING) for note in (*fit.study.notes, *undone) if note.startswith(WARNING)]:
         findings.append(Finding("open", "Warnings about the data", doubts))
