@@ -163,7 +163,7 @@ def test_the_step_takes_what_it_can_honour(edit):
 def test_edits_agree_with_nuts(edit):
     edits, left_to_nuts = SHARED[edit]
     model = edited(**edits)
-    run = sample(model, 1500 if "sigma_xi" in left_to_nuts else 500, tune=150)  # Given xi, NUTS moves its sd slowly.
+    run = sample(model, 4000 if "sigma_xi" in left_to_nuts else 500, tune=150)  # Given xi, NUTS moves its sd slowly.
     assert "data_logp" in run.sample_stats
     assert ("tree_depth" in run.sample_stats) == bool(left_to_nuts)
     assert_agrees_with_nuts(model, run.posterior)
