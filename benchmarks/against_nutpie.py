@@ -39,7 +39,7 @@ def run_nutpie(study: lt.Study, seconds: float) -> xr.Dataset:
     sampler = nutpie.sample(
         compiled, blocking=False, progress_callback=lambda chains: made.append(chains[0].finished_draws), **options
     )
-    while time.process_time() - start < seconds or made[-1] < WARM_UP + FEWEST_DRAWS:
+    while not sampler.is_finished and (time.process_time() - start < seconds or made[-1] < WARM_UP + FEWEST_DRAWS):
         time.sleep(1)
     tree = sampler.abort()
     draws = np.count_nonzero(np.nan_to_num(tree["sample_stats"]["n_steps"].values))

@@ -48,8 +48,8 @@ def summary(name: str, parts: list[np.ndarray]) -> dict[str, str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=10)
-    parser.add_argument("--draws", type=int, default=450, help="of one chain for each study")
+    parser.add_argument("--studies", type=int, default=8)
+    parser.add_argument("--draws", type=int, default=1100, help="of one chain for each study")
     options = parser.parse_args()
     results = defaultdict(list)
     for result in run_tasks(recover, [(seed, options.draws) for seed in range(1, options.studies + 1)]):
