@@ -27,19 +27,12 @@ def run_nutpie(study: lt.Study, seconds: float) -> xr.Dataset:
     model = lean_model(study)
     kept = [name for name in PARAMETERS if name in model.named_vars]
     compiled, start = nutpie.compile_pymc_model(model, var_names=kept), time.process_time()
-    options = {
-        "draws": int(20 * seconds) + FEWEST_DRAWS,
-        "tune": WARM_UP,
-        "chains": 1,
-        "cores": 1,
-        "seed": 1,
-        "progress_bar": False,
-    }
-    made = [0]
+    most, made = int(20 * seconds) + FEWEST_DRAWS, [0]
+    options = {"draws": most, "tune": WARM_UP, "chains": 1, "cores": 1, "seed": 1, "progress_bar": False}
     sampler = nutpie.sample(
         compiled, blocking=False, progress_callback=lambda chains: made.append(chains[0].finished_draws), **options
     )
-    while not sampler.is_finished and (time.process_time() - start < seconds or made[-1] < WARM_UP + FEWEST_DRAWS):
+    while made[-1] < WARM_UP + (most if time.process_time() - start < seconds else FEWEST_DRAWS):
         time.sleep(1)
     tree = sampler.abort()
     draws = np.count_nonzero(np.nan_to_num(tree["sample_stats"]["n_steps"].values))
