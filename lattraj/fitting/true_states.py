@@ -88,7 +88,7 @@ def _against_assessment(states: Array, joint: Array, counts: Array) -> Iterator[
         )
 
 
-def _mostly_wrong(states: Array, joint: Array, errors: Array, least: Array | float) -> Iterator[str]:
+def _mostly_wrong(states: Array, joint: Array, errors: Array, least: tuple[float, ...]) -> Iterator[str]:
     right = joint.diagonal() / joint.sum(axis=1)
     if (lost := (errors.diagonal() < np.maximum(least, 0.5) + _NEAR_LEAST) | (right < 0.5)).any():
         yield (
