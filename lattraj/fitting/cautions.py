@@ -44,21 +44,31 @@ def _unused(study: Study, terms: Sequence[Term]) -> Iterator[str]:
             )
 
 
-def _chains_apart(posterior: xr.Dataset) -> Iterator[str]:
-    """Ranges and scales in which the central 80% of one chain lies wholly above that of another."""
+def chains_on_their_way(posterior: xr.Dataset) -> list[int]:
+    """Those that end far from where they began, in a range or scale in which the chains sit apart."""
+    moving = np.zeros(posterior.sizes["chain"], dtype=bool)
+    for _, values in _apart(posterior):
+        first, _, last = (np.quantile(third, [0.1, 0.9], axis=0) for third in np.array_split(values, 3))
+        moving |= ((first[0] > last[1]) | (last[0] > first[1])).any(axis=1)
+    return np.flatnonzero(moving).tolist()
+
+
+def _apart(posterior: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    """Ranges and scales (draw, chain, entry) in which the central 80% of one chain lies wholly above another's."""
     if posterior.sizes["draw"] < _FEWEST_DRAWS:
         return
-    found, moving = [], False
     for name in (str(name) for name in posterior.data_vars if str(name).startswith(("phi", "sigma"))):
         values = posterior[name].transpose("draw", "chain", ...).to_numpy()
         values = values.reshape(*values.shape[:2], -1)
-        low, median, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0)
+        low, high = np.quantile(values, [0.1, 0.9], axis=0)
         if (apart := low.max(axis=0) > high.min(axis=0)).any():
-            medians = median[:, apart.argmax()]
-            found.append(f"{name} (medians from {medians.min():.3g} to {medians.max():.3g})")
-            first, _, last = (np.quantile(third[..., apart], [0.1, 0.9], axis=0) for third in np.array_split(values, 3))
-            moving |= bool(((first[0] > last[1]) | (last[0] > first[1])).any())
-    if moving:
+            yield name, values[..., apart]
+
+
+def _chains_apart(posterior: xr.Dataset) -> Iterator[str]:
+    medians = {name: np.median(values[..., 0], axis=0) for name, values in _apart(posterior)}
+    found = [f"{name} (medians from {each.min():.3g} to {each.max():.3g})" for name, each in medians.items()]
+    if chains_on_their_way(posterior):
         yield (
             f"A chain was still on its way after warm-up. The chains sit apart in {' and '.join(found)}, and one ends "
             "far from where it began. Fit again with a longer warm-up (--tune)."

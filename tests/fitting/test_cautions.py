@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 from lattraj.fitting import Fit
+from lattraj.fitting.cautions import chains_on_their_way
 from lattraj.model.term import Term
 from tests.fitting.support import make_study, tables
 
@@ -53,3 +54,9 @@ def test_chains_apart_in_phi_suggest_two_modes_once_they_are_long_enough(grid):
 def test_a_chain_that_is_still_climbing_is_not_taken_for_a_second_mode(grid):
     (caution,) = verdict(grid, np.geomspace([140, 140, 140, 1], [140, 140, 140, 60], 1000).T, (FIELD,)).cautions
     assert "still on its way" in caution and "--tune" in caution and "two modes" not in caution
+
+
+def test_only_the_climbing_chain_is_on_its_way_and_not_one_in_another_mode():
+    levels = np.geomspace([140, 1, 140, 5], [140, 60, 140, 5], 300).T
+    sd = levels * np.random.default_rng(0).lognormal(0, 0.1, levels.shape)
+    assert chains_on_their_way(xr.Dataset({"sigma_zeta": (("chain", "draw"), sd)})) == [1]

@@ -162,6 +162,36 @@ def test_rounds_are_the_same_after_an_interruption(tiny_study, tmp_path, monkeyp
     assert_same_draws(quiet_fit(tiny_study, model=toy, draws=None, out=tmp_path, resume=True), unbroken)
 
 
+def test_a_chain_on_its_way_warms_up_again_once_and_resumes_like_any_other(tiny_study, tmp_path, monkeypatch, capsys):
+    for name in ("fitter.FIRST_DRAWS", "length.MOST_DRAWS"):
+        monkeypatch.setattr(f"lattraj.fitting.{name}", 10)
+    monkeypatch.setattr("lattraj.sampler.step._RETUNING_STEPS", 5)
+    first = quiet_fit(tiny_study, draws=None)
+    monkeypatch.setattr("lattraj.fitting.running.rounds.chains_on_their_way", lambda posterior: [1])
+    assert_same_draws(quiet_fit(tiny_study, draws=10), first)
+
+    again = quiet_fit(tiny_study, draws=None, progressbar=True)
+    assert capsys.readouterr().err.count("Chain 1 was still on its way") == 1
+    same = (again.posterior["alpha"] == first.posterior["alpha"]).values
+    assert same[0].all() and not same[1].any()
+
+    write, redrawn = Output.checkpoint, []
+
+    def stop_among_the_new_draws(output, run, *, force=False):
+        written, chain = write(output, run, force=force), run.chains[1]
+        if chain.state.steps_taken > chain.steps == 25 and not redrawn:
+            redrawn.append(chain)
+            raise KeyboardInterrupt
+        return written
+
+    monkeypatch.setattr("lattraj.fitting.running.rounds.STRETCH_SECONDS", 0.0)
+    monkeypatch.setattr("lattraj.fitting.running.checkpoint.CHECKPOINT_SECONDS", 0.0)
+    monkeypatch.setattr(Output, "checkpoint", stop_among_the_new_draws)
+    with pytest.raises(KeyboardInterrupt):
+        quiet_fit(tiny_study, draws=None, out=tmp_path)
+    assert_same_draws(quiet_fit(tiny_study, draws=None, out=tmp_path, resume=True), again)
+
+
 def test_a_finished_fit_can_be_lengthened(tiny_study, toy_fit, tmp_path):
     short = quiet_fit(tiny_study, model=toy, draws=12, out=tmp_path)
     assert_same_draws(quiet_fit(tiny_study, model=toy, draws=None, out=tmp_path, resume=True), short)

@@ -1,16 +1,18 @@
 """The sampling loop: hand stretches of the chains to workers, and add rounds until the chains have mixed."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from lattraj.fitting.cautions import chains_on_their_way
 from lattraj.fitting.convergence import Convergence, diagnose
 from lattraj.fitting.length import expected_draws, kept_draws, next_draws, next_thinning
 from lattraj.fitting.parallel import Workers
-from lattraj.fitting.running.chains import Stretch
+from lattraj.fitting.running.chains import Chain, Stretch
 from lattraj.fitting.running.checkpoint import Output
 from lattraj.fitting.running.progress import Display, duration
 from lattraj.fitting.running.run import Run
 from lattraj.model.graph.record import Recorder
+from lattraj.sampler.step import PolyaGammaState
 
 STRETCH_SECONDS = 1.0
 """How long a worker keeps a chain. It bounds the work that a killed worker wastes, and how long a core stands idle."""
@@ -30,6 +32,8 @@ class Rounds:
         while True:
             while run.behind(run.draws):
                 self._reach(min(next_thinning(run.most_draws), run.draws), goal)
+            if run.until_converged and self._warm_up_again():
+                continue
             convergence = diagnose(run.posterior(self.recorder), run.sample_stats())
             draws = next_draws(convergence) if run.until_converged else run.draws
             if draws == run.draws:
@@ -45,6 +49,23 @@ class Rounds:
                 f"Going on to {draws:,}. {outlook}"
             )
             run.draws = draws
+
+    def _warm_up_again(self) -> bool:
+        """Drop the draws of any chain that was still on its way, and let it warm up from where it is, once.
+
+        A chain that stalls on its way looks settled by itself, and what it learnt there slows it ever after.
+        """
+        run, again = self.run, False
+        for n in chains_on_their_way(run.posterior(self.recorder)):
+            chain = run.chains[n]
+            if isinstance(chain.state, PolyaGammaState) and chain.state.steps_taken == chain.steps:
+                # A step that has lost its tuning tunes again. Its steps_taken counts on, so this happens once.
+                run.chains[n] = Chain(run.settings.tune, chain.point, replace(chain.state, proposals={}, moves={}))
+                self.display.say(f"Chain {n} was still on its way after warm-up. It warms up again from where it is.")
+                again = True
+        if again and self.output:
+            self.output.checkpoint(run, force=True)  # Before new latent draws take the names of the dropped ones.
+        return again
 
     def _advice(self) -> str:
         """For one who cannot wait."""
