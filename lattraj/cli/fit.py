@@ -138,6 +138,7 @@ def _present(result: "Fit", out: Path, cores: int | None) -> None:
     """Write and print what follows from a fit that is safely saved."""
     from lattraj.derived.analysis.transitions import transition_table, usual_transitions
     from lattraj.derived.analysis.true_states import error_matrix, error_tables, real_change
+    from lattraj.report.simulations import simulate_ahead
     from lattraj.report.tables import changed_text, errors_text, transitions_text
     from lattraj.study.writing import write_table
 
@@ -146,6 +147,7 @@ def _present(result: "Fit", out: Path, cores: int | None) -> None:
     # Those of a replaced fit must not stand beside this one, whatever fails below.
     table_file.unlink(missing_ok=True)
     report_file.unlink(missing_ok=True)
+    simulate_ahead(result, cores)
     sections = [_diagnostics(result)]
     tables = error_tables(result) if result.has_errors else {}
     if tables:

@@ -19,6 +19,7 @@ from lattraj.fitting.result import Fit
 from lattraj.fitting.running.checkpoint import Output
 from lattraj.fitting.running.run import Settings
 from lattraj.laplace.inference import Laplace
+from lattraj.laplace.threads import using_threads
 from lattraj.model.graph.record import Recorder
 from lattraj.model.graph.structure import Structure, read_structure
 from lattraj.study import Study
@@ -32,6 +33,7 @@ def fit_by_laplace(
     model: pm.Model,
     draws: int | None,
     seed: int | None,
+    cores: int,
     output: Output | None,
     attrs: Mapping[str, str | float] | None,
     more_groups: MoreGroups,
@@ -47,7 +49,7 @@ def fit_by_laplace(
     settings = Settings(
         name, model_fingerprint(model, structure.point), study.fingerprint(), "laplace", 1, 0, int(seed)
     )
-    result = _approximate(model, structure, study, draws or DRAWS, settings.seed, more_groups)
+    result = _approximate(model, structure, study, draws or DRAWS, settings.seed, cores, more_groups)
     result.tree.attrs = {**(attrs or {}), **asdict(settings), **result.tree.attrs}
     if output:
         if earlier:
@@ -59,13 +61,15 @@ def fit_by_laplace(
 
 
 def _approximate(
-    model: pm.Model, structure: Structure, study: Study, draws: int, seed: int, more_groups: MoreGroups
+    model: pm.Model, structure: Structure, study: Study, draws: int, seed: int, cores: int, more_groups: MoreGroups
 ) -> Fit:
     began = time.perf_counter()
     laplace = Laplace(model, structure, seed)
     try:
-        laplace.run()
-        points = list(laplace.draws(draws))
+        with using_threads(cores):
+            laplace.find_mode()
+            points = list(laplace.draws(draws))
+            checks = laplace.checks()
     except np.linalg.LinAlgError as error:
         raise UnsupportedModelError("its posterior has no proper mode") from error
     recorder = Recorder(model, study, structure, transformed=False, log_likelihood=more_groups.log_likelihood)
@@ -76,5 +80,5 @@ def _approximate(
     if len(laplace.theta):
         fit.tree["posterior"].attrs["points_of_scales"] = len(laplace.points)
     deal_into_chains(fit.tree)
-    fit.tree.attrs = {"laplace": json.dumps(asdict(laplace.checks())), "sampling_seconds": time.perf_counter() - began}
+    fit.tree.attrs = {"laplace": json.dumps(asdict(checks)), "sampling_seconds": time.perf_counter() - began}
     return fit

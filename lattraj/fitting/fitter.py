@@ -168,7 +168,9 @@ def _fit(
             sampler = begun.sampler if begun.sampler in ("laplace", "nuts", "gibbs") else sampler
         if sampler == "laplace" or (sampler == "auto" and has_another_link(declared)):
             try:
-                return fit_by_laplace(study, name, declared, draws, seed, output, attrs, more_groups)
+                return fit_by_laplace(
+                    study, name, declared, draws, seed, count_cores(cores), output, attrs, more_groups
+                )
             except UnsupportedModelError as error:
                 message = f"Laplace's method steps aside, and NUTS samples this model, which is slower: {error}."
                 warnings.warn(message, LattrajWarning, stacklevel=3)

@@ -44,7 +44,7 @@ def _warn_of_no_cache() -> None:
 
 def _compiled(function: Callable[..., Any], fastmath: set[str]) -> Any:
     function.__qualname__ += f"_{_digest(function.__module__)}"  # The cache's files are named after it.
-    compile_ = partial(numba.njit, function, error_model="numpy", fastmath=fastmath, no_cfunc_wrapper=True)
+    compile_ = partial(numba.njit, function, error_model="numpy", fastmath=fastmath, nogil=True, no_cfunc_wrapper=True)
     try:
         return compile_(cache=True)
     except RuntimeError:

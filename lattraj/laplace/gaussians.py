@@ -188,7 +188,10 @@ class Gaussians:
         return self._untransformed(self._point(theta))
 
     def _multipliers(self, hyper: list[Array]) -> Any:
-        """What the terms multiply the Gaussians by, relative to what they do at the start."""
+        """(x): s(theta) / s(the first theta), where a term that is not centred is s(theta) times a Gaussian.
+
+        It is 1 in a centred model, such as `chain`. Each s is read from the slope of eta in that Gaussian.
+        """
         if self._scaled is None:
             return 1.0
         now, start = (

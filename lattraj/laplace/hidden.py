@@ -9,10 +9,10 @@ from scipy import sparse, special
 
 from lattraj.errors import UnsupportedModelError
 from lattraj.kernels.hidden import Chains, add_block, expected_counts, score_covariance, transformed
-from lattraj.laplace.design import read_design
 from lattraj.laplace.gaussians import Gaussians
 from lattraj.laplace.likelihood import Likelihood
 from lattraj.laplace.precision import Information
+from lattraj.laplace.predictor import read_predictor
 from lattraj.model.graph.structure import Structure
 from lattraj.model.labels import every_previous, moves_of, observed_chains
 from lattraj.model.normal import Array
@@ -45,26 +45,26 @@ class HiddenLikelihood(Likelihood):
 
         seen = np.flatnonzero(study.cell_state >= 0)
         of_errors = np.arange(facts.sources.mean + (facts.assessed is not None))
-        self.design = read_design(
+        self.predictor = read_predictor(
             model,
             gaussians,
             cells=np.append(seen, len(study.cell_state) + of_errors),
-            kinds=np.append(study.cell_previous[seen] < 0, 2 + of_errors),
+            merge_key=np.append(study.cell_previous[seen] < 0, 2 + of_errors),
             plots=np.append(index.site_plot[index.cell_site[seen]], np.full(len(of_errors), -1)),
         )
-        self._previous = every_previous(study).take(self.design.cell, axis=1, mode="clip").astype(np.int8)
-        self._error_rows = self.design.row[len(seen) :]
+        self._previous = every_previous(study).take(self.predictor.cell, axis=1, mode="clip").astype(np.int8)
+        self._error_rows = self.predictor.row[len(seen) :]
 
         row = np.zeros_like(study.cell_state)
-        row[seen] = self.design.row[: len(seen)]
+        row[seen] = self.predictor.row[: len(seen)]
         chains, cells = observed_chains(study, row, facts.sources.of_cells(study))
         chains = chains._replace(weight=structure.weights[index.cell_site[cells[chains.bounds[:-1]]]])
         self._chains, plot = _distinct(chains, index.site_plot[index.cell_site[cells]])
-        self.work = _OVERHEAD + len(self.design.offset) + len(plot) * self._size**2 // 3
+        self.work = _OVERHEAD + len(self.predictor.offset) + len(plot) * self._size**2 // 3
         self._arrange_plots(np.unique(plot, return_inverse=True)[1])
 
     def arranged(self, entries: Array) -> Array:
-        shape = len(self.design.cell), self._size, self._size, -1
+        shape = len(self.predictor.cell), self._size, self._size, -1
         eta = np.ascontiguousarray(entries.reshape(shape).transpose(3, 1, 2, 0))
         return eta if entries.ndim > 1 else eta[0]
 
@@ -74,13 +74,13 @@ class HiddenLikelihood(Likelihood):
 
     def starts(self, sd: Array) -> list[Array]:
         """With far fewer errors and more change, and the reverse."""
-        wrong, moves = np.zeros((2, len(self.design.cell), self._size, self._size))
+        wrong, moves = np.zeros((2, len(self.predictor.cell), self._size, self._size))
         wrong[self._error_rows[: self._facts.sources.mean]] = self._facts.wrong
         moves[(self._previous[0] >= 0) & ~np.isin(np.arange(len(moves)), self._error_rows)] = 1 - np.eye(self._size)
         step = np.zeros_like(sd)
         for entries in wrong.ravel(), -moves.ravel():
-            direction = sd**2 * self.design.pull(entries, len(sd))
-            step += direction * np.abs(entries).sum() / max(self.design.eta(direction) @ entries, 1e-9)
+            direction = sd**2 * self.predictor.adjoint(entries, len(sd))
+            step += direction * np.abs(entries).sum() / max(self.predictor.eta(direction) @ entries, 1e-9)
         return [-2.5 * step, 2 * step]
 
     def information(self, x: Array) -> Information:
@@ -89,20 +89,20 @@ class HiddenLikelihood(Likelihood):
         complete = self._complete(eta, moved)
         of_errors = self._of_errors(self._odds(eta), seen)
         missing = self._missing(eta)
-        shared = complete.shared + (of_errors + of_errors.T) / 2 - missing.shared
-        return Information(shared, complete.cross - missing.cross, complete.own - missing.own)
+        coefficients = complete.coefficients + (of_errors + of_errors.T) / 2 - missing.coefficients
+        return Information(coefficients, complete.cross - missing.cross, complete.plots - missing.plots)
 
     def _complete(self, eta: Array, moved: Array) -> Information:
         """That of the moves (row, from, to), if their expected counts had been seen."""
         by_origin = [self._link.curvature(*pair, self._allowed) for pair in zip(eta, self._previous, strict=True)]
         weights = np.stack(by_origin, axis=1) * moved.sum(axis=2)[..., None, None]
-        return Information.of(self.design, weights.reshape(-1, self._size, self._size))
+        return Information.of(self.predictor, weights.reshape(-1, self._size, self._size))
 
     def _of_errors(self, odds: Array, seen: Array) -> Array:
-        """The same of the errors and any assessment, by central differences, over the columns of ``shared``."""
+        """The same of the errors and any assessment, by central differences, over the coefficients."""
         steps = _STEP * np.eye(odds.size).reshape(-1, *odds.shape)
         curvature = self._error_score(odds - steps, seen)[1] - self._error_score(odds + steps, seen)[1]
-        rows = self.design.shared[self._entries(self._error_rows)]
+        rows = self.predictor.coefficient_rows[self._entries(self._error_rows)]
         return rows.T @ (rows.T @ curvature.reshape(odds.size, -1)).T / (2 * _STEP)
 
     def _score(self, eta: Array) -> tuple[Array, Array]:
@@ -163,8 +163,8 @@ class HiddenLikelihood(Likelihood):
     def _arrange_plots(self, plot: Ints) -> None:
         """For each plot: its chains, its rows with those of the errors first, and the columns that they read."""
         chains = self._chains
-        design = self.design
-        n_rows = len(design.cell)
+        predictor = self.predictor
+        n_rows = len(predictor.cell)
         rows = np.array([self._error_rows[chains.source.clip(max=self._facts.sources.mean - 1)], chains.row])
         order = np.argsort(np.tile(plot, 2), kind="stable")
         number, keys = pd.factorize((plot * n_rows + rows).ravel()[order])
@@ -175,9 +175,9 @@ class HiddenLikelihood(Likelihood):
         self._plot_chains = np.searchsorted(plot[chains.bounds[:-1]], np.arange(len(bounds)))
         self._plot_entries = sparse.csr_array(
             (np.ones(len(keys) * self._size**2), self._entries(keys % n_rows), bounds * self._size**2),
-            (len(bounds) - 1, len(design.offset)),
+            (len(bounds) - 1, len(predictor.offset)),
         )
-        self._jacobian = sparse.hstack([design.shared, design.own], format="csr")
+        self._jacobian = sparse.hstack([predictor.coefficient_rows, predictor.plot_rows], format="csr")
         self._plot_columns = (self._plot_entries @ abs(self._jacobian)).sorted_indices()
 
     def _log_slopes(self, eta: Array) -> tuple[Array, Array]:
@@ -194,26 +194,34 @@ class HiddenLikelihood(Likelihood):
         errors = self._facts.sources.completed(self._matrices(self._odds(eta))[1])
         slopes = self._log_slopes(eta)
         jacobian = self._jacobian
-        n_shared = self.design.shared.shape[1]
-        shared = np.zeros((n_shared, n_shared))
-        own = np.zeros((*self.design.local.shape, self.design.local.shape[1]))
+        n_coefficients = self.predictor.coefficient_rows.shape[1]
+        n_plots, width = self.predictor.plot_index.shape
+        of_coefficients = np.zeros((n_coefficients, n_coefficients))
+        of_plots = np.zeros((n_plots * width, width))
         place = np.zeros(jacobian.shape[1], np.int64)
         cross = [(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 0)))]
         for plot, (first, last) in enumerate(pairwise(self._plot_chains)):
-            covariance = score_covariance(self._chains, np.arange(first, last), moves, errors, slopes, self._block)
-            used = _columns_of(self._plot_entries, plot)
+            in_eta = score_covariance(self._chains, np.arange(first, last), moves, errors, slopes, self._block)
+
+            # J' in_eta J, over the columns that the plot reads: its coefficients, and then its values.
+            entries = _columns_of(self._plot_entries, plot)
             read = _columns_of(self._plot_columns, plot)
             place[read] = np.arange(len(read))
-            split = np.searchsorted(read, n_shared)
-            block = transformed(covariance, jacobian.indptr, jacobian.indices, jacobian.data, used, place, len(read))
-            add_block(shared, read[:split], block)
-            if len(local := read[split:] - n_shared):
-                own.reshape(-1, own.shape[1])[local[:, None], local % own.shape[1]] = block[split:, split:]
-                cross.append((local, read[:split], block[split:, :split].copy()))
-        values = np.concatenate([block.ravel() for _, _, block in cross])
-        rows = np.concatenate([local.repeat(len(read)) for local, read, _ in cross])
-        places = rows, np.concatenate([np.tile(read, len(local)) for local, read, _ in cross])
-        return Information(shared, sparse.csr_array((values, places), (self.design.local.size, n_shared)), own)
+            block = transformed(in_eta, jacobian.indptr, jacobian.indices, jacobian.data, entries, place, len(read))
+
+            split = np.searchsorted(read, n_coefficients)
+            coefficients = read[:split]
+            values = read[split:] - n_coefficients
+            add_block(of_coefficients, coefficients, block)
+            if len(values):
+                of_plots[values[:, None], values % width] = block[split:, split:]
+                cross.append((values, coefficients, block[split:, :split].copy()))
+
+        data = np.concatenate([block.ravel() for _, _, block in cross])
+        rows = np.concatenate([values.repeat(len(coefficients)) for values, coefficients, _ in cross])
+        columns = np.concatenate([np.tile(coefficients, len(values)) for values, coefficients, _ in cross])
+        of_both = sparse.csr_array((data, (rows, columns)), (n_plots * width, n_coefficients))
+        return Information(of_coefficients, of_both, of_plots.reshape(n_plots, width, width))
 
 
 def _columns_of(matrix: sparse.csr_array, row: int) -> Ints:
@@ -221,7 +229,7 @@ def _columns_of(matrix: sparse.csr_array, row: int) -> Ints:
 
 
 def _distinct(chains: Chains, plot: Ints) -> tuple[Chains, Ints]:
-    """A plot's sites with the same labels and design share a chain. ``plot`` is that of each position."""
+    """A plot's sites with the same labels and eta share a chain. ``plot`` is that of each position."""
     lengths = np.diff(chains.bounds)
     table = np.full((len(lengths), lengths.max(), 4), -1)
     table[np.arange(lengths.max()) < lengths[:, None]] = np.column_stack([plot, *chains[2:]])

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from lattraj.laplace.design import read_design
 from lattraj.laplace.gaussians import Gaussians
 from lattraj.laplace.precision import Information
+from lattraj.laplace.predictor import read_predictor
 from lattraj.model.graph.structure import Structure
 from lattraj.model.normal import Array
 
@@ -15,7 +15,10 @@ _BATCH = 200_000
 
 
 class Likelihood:
-    """Each observed state is an independent draw from the link, given the state before it."""
+    """Each observed state is an independent draw from the link, given the state before it.
+
+    Cells with the same previous state and the same eta are merged into one row, whose outcomes are multinomial counts.
+    """
 
     concave = True
 
@@ -26,17 +29,17 @@ class Likelihood:
         self._states = study.states
         seen = np.flatnonzero(study.cell_state >= 0)
         plots = study.index.site_plot[study.index.cell_site[seen]]
-        kinds = study.cell_previous[seen]
+        merge_key = study.cell_previous[seen]
         if structure.offsets is not None:
-            kinds = np.unique(np.vstack([kinds, structure.offsets[:, seen]]), axis=1, return_inverse=True)[1]
-        self.design = read_design(model, gaussians, seen, kinds, plots)
+            merge_key = np.unique(np.vstack([merge_key, structure.offsets[:, seen]]), axis=1, return_inverse=True)[1]
+        self.predictor = read_predictor(model, gaussians, seen, merge_key, plots)
         if structure.offsets is not None:
-            self.design.offset[:] += structure.offsets[:, self.design.cell].T.ravel()
-        self._previous = study.cell_previous[self.design.cell].astype(np.int8)
+            self.predictor.offset[:] += structure.offsets[:, self.predictor.cell].T.ravel()
+        self._previous = study.cell_previous[self.predictor.cell].astype(np.int8)
         self._counts = np.zeros((len(study.states), len(self._previous)), np.float32)
         weights = 1 if structure.weights is None else structure.weights[study.index.cell_site[seen]]
-        np.add.at(self._counts, (study.cell_state[seen], self.design.row), weights)
-        self.work = len(self.design.offset)
+        np.add.at(self._counts, (study.cell_state[seen], self.predictor.row), weights)
+        self.work = len(self.predictor.offset)
         """About how many values one evaluation handles."""
 
     def starts(self, sd: Array) -> list[Array]:
@@ -48,19 +51,19 @@ class Likelihood:
         return np.ones(1)
 
     def arranged(self, entries: Array) -> Array:
-        """(..., component, row) from the design's (entry, ...)."""
+        """(..., component, row) from the predictor's (entry, ...)."""
         return np.ascontiguousarray(entries.reshape(len(self._previous), -1, *entries.shape[1:]).T)
 
-    def score(self, x: Array, shifts: Array | None = None) -> tuple[float, Array]:
-        """The log likelihood and its gradient, or their means over `arranged` shifts of eta."""
+    def score(self, x: Array, noise: Array | None = None) -> tuple[float, Array]:
+        """The log likelihood and its gradient, or their means over `arranged` noise in eta."""
         eta = self._eta(x)
-        value, gradient = self._score(eta) if shifts is None else self._mean_score(eta, shifts)
-        return float(value), self._pull(gradient, len(x))
+        value, gradient = self._score(eta) if noise is None else self._mean_score(eta, noise)
+        return float(value), self._gradient_in_x(gradient, len(x))
 
     def information(self, x: Array) -> Information:
         weights = self._link.curvature(self._eta(x), self._previous, self._allowed)
         weights = weights * self._counts.sum(axis=0)[:, None, None]
-        return Information.of(self.design, weights)
+        return Information.of(self.predictor, weights)
 
     def rarest(self, x: Array, most: int) -> dict[str, Array]:
         """By name, the gradients of the expected counts of the transitions that are expected least often."""
@@ -76,24 +79,24 @@ class Likelihood:
             origin, target = divmod(int(position), len(states))
             counts = expected * leaves[..., [origin], :] * (states == target)
             gradient = self._link.score(eta, self._previous, self._allowed, counts)[1]
-            gradients[f"{self._states[origin]} → {self._states[target]}"] = self._pull(gradient, len(x))
+            gradients[f"{self._states[origin]} → {self._states[target]}"] = self._gradient_in_x(gradient, len(x))
         return gradients
 
     def _eta(self, x: Array) -> Array:
-        return self.arranged(self.design.offset + self.design.eta(x))
+        return self.arranged(self.predictor.offset + self.predictor.eta(x))
 
-    def _pull(self, gradient: Array, size: int) -> Array:
+    def _gradient_in_x(self, gradient: Array, size: int) -> Array:
         """A gradient in x, from one in eta."""
-        return self.design.pull(np.moveaxis(gradient, -1, 0).ravel(), size)
+        return self.predictor.adjoint(np.moveaxis(gradient, -1, 0).ravel(), size)
 
-    def _mean_score(self, eta: Array, shifts: Array) -> tuple[float, Array]:
+    def _mean_score(self, eta: Array, noise: Array) -> tuple[float, Array]:
         value = 0.0
         gradient = np.zeros_like(eta)
         single = eta.astype(np.float32)
-        for some in np.array_split(shifts, min(len(shifts), 1 + shifts.size // _BATCH)):
+        for some in np.array_split(noise, min(len(noise), 1 + noise.size // _BATCH)):
             values, gradients = self._score(single + some)
-            value += values.sum() / len(shifts)
-            gradient += gradients.sum(axis=0) / len(shifts)
+            value += values.sum() / len(noise)
+            gradient += gradients.sum(axis=0) / len(noise)
         return value, gradient
 
     def _at_risk(self, eta: Array) -> Array:

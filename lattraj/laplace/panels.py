@@ -3,20 +3,25 @@
 All the coefficients of a transition are read by the same observations, so most of the work is then done by BLAS.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from lattraj.kernels.gram import cross_product, gram
+from lattraj.laplace.threads import side_by_side
 from lattraj.model.normal import Array
 from lattraj.study.index import Ints
 
 _FEWEST_COLUMNS = 8
 _FEWEST_PRODUCTS = 300_000
 """In a panel's own Gram matrix, for it to be worth holding."""
+_FEWEST_FOR_THREADS = 1_000_000
+"""Values in all the panels."""
 
 
 class _Panel(NamedTuple):
@@ -26,6 +31,18 @@ class _Panel(NamedTuple):
     columns: Ints
     values: Array
     """(block, position, column)"""
+
+    @property
+    def matrix(self) -> Array:
+        return self.values.reshape(-1, len(self.columns))
+
+    def rows(self, size: int) -> Ints:
+        """Those of `matrix` in the whole, whose blocks have this size."""
+        return (size * self.blocks[:, None] + self.positions).ravel()
+
+    def premultiplied(self, by: Array) -> "_Panel":
+        values = by[self.blocks][..., self.positions] @ self.values
+        return _Panel(self.blocks, np.arange(by.shape[1]), self.columns, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,44 +72,55 @@ class Panelled:
         return cls(size, panels, (by_column @ sparse.diags_array(1.0 * is_left)).tocsr() if panels else matrix)
 
     def times(self, x: Array) -> Array:
-        """matrix @ x, for x (column) or (column, vector)."""
-        result = self.rest @ x
-        for panel in self.panels:
-            result[self._rows(panel)] += panel.values.reshape(-1, len(panel.columns)) @ x[panel.columns]
+        """matrix x, for x (column) or (column, vector)."""
+        products = [partial(np.matmul, panel.matrix, x[panel.columns]) for panel in self.panels]
+        result, *of_panels = self._each([lambda: self.rest @ x, *products])
+        for rows, product in zip(self._rows, of_panels, strict=True):
+            result[rows] += product
         return result
 
-    def pull(self, y: Array) -> Array:
-        """y @ matrix, for y (row)."""
-        result = y @ self.rest
-        for panel in self.panels:
-            result[panel.columns] += y[self._rows(panel)] @ panel.values.reshape(-1, len(panel.columns))
+    def transposed_times(self, y: Array) -> Array:
+        """matrix' y, for y (row)."""
+        products = [partial(np.dot, y[rows], panel.matrix) for panel, rows in zip(self.panels, self._rows, strict=True)]
+        result, *of_panels = self._each([lambda: y @ self.rest, *products])
+        for panel, product in zip(self.panels, of_panels, strict=True):
+            result[panel.columns] += product
         return result
 
-    def turned(self, by: Array) -> "Panelled":
+    def premultiplied(self, by: Array) -> "Panelled":
         """With each block of rows multiplied by its matrix (block, size, size)."""
-        panels = [
-            panel._replace(positions=np.arange(self.size), values=by[panel.blocks][..., panel.positions] @ panel.values)
-            for panel in self.panels
-        ]
-        return replace(self, panels=panels, rest=block_diagonal(by) @ self.rest)
+        products = [partial(panel.premultiplied, by) for panel in self.panels]
+        rest, *panels = self._each([lambda: block_diagonal(by) @ self.rest, *products])
+        return Panelled(self.size, panels, rest)
 
     def gram(self, weights: Array | None = None) -> Array:
         """matrix' W matrix, where W has the symmetric blocks ``weights`` on its diagonal, or ones."""
-        result = gram(self.rest, weights)
-        weighted = self.panels if weights is None else self.turned(weights).panels
-        for panel in weighted:
-            with_rest = cross_product(self.rest, self._rows(panel), panel.values.reshape(-1, len(panel.columns)))
-            result[:, panel.columns] += with_rest
-            result[panel.columns] += with_rest.T
-        for first, second in combinations_with_replacement(range(len(weighted)), 2):
-            left, right = self.panels[first], weighted[second]
-            product = _product(left, right)
+        weighted = self.panels
+        if weights is not None:
+            weighted = self._each([partial(panel.premultiplied, weights) for panel in self.panels])
+
+        with_rest = [partial(cross_product, self.rest, panel.rows(self.size), panel.matrix) for panel in weighted]
+        result, *products = self._each([partial(gram, self.rest, weights), *with_rest])
+        for panel, product in zip(weighted, products, strict=True):
+            result[:, panel.columns] += product
+            result[panel.columns] += product.T
+
+        numbers = combinations_with_replacement(range(len(weighted)), 2)
+        pairs = [(self.panels[first], weighted[second]) for first, second in numbers]
+        products = self._each([partial(_product, left, right) for left, right in pairs])
+        for (left, right), product in zip(pairs, products, strict=True):
             result[np.ix_(left.columns, right.columns)] = product
             result[np.ix_(right.columns, left.columns)] = product.T
         return result
 
-    def _rows(self, panel: _Panel) -> Ints:
-        return (self.size * panel.blocks[:, None] + panel.positions).ravel()
+    def _each(self, tasks: list[Callable[[], Any]]) -> list[Any]:
+        if sum(panel.values.size for panel in self.panels) < _FEWEST_FOR_THREADS:
+            return [task() for task in tasks]
+        return side_by_side(tasks)
+
+    @cached_property
+    def _rows(self) -> list[Ints]:
+        return [panel.rows(self.size) for panel in self.panels]
 
 
 def _alike(matrix: sparse.csc_array) -> list[Ints]:

@@ -1,4 +1,12 @@
-"""The Gaussian of x given the scales. Plots' own values touch only the common ones, so they are eliminated first."""
+"""The Gaussian of x given the scales. Plot values touch only the common ones, so they are eliminated first.
+
+In units of the prior sds, with H the information and C the part of it between the two kinds, the precision is
+
+    [ I + H_plots   C            ]
+    [ C'            I + H_common ].
+
+Its first block is block diagonal, a block a plot. Only the Schur complement of that needs a large factorisation.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,131 +15,164 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from lattraj.laplace.design import Design
+from lattraj.kernels.lapack import eliminate
 from lattraj.laplace.panels import Panelled, block_diagonal
+from lattraj.laplace.predictor import LinearPredictor
+from lattraj.laplace.threads import side_by_side
 from lattraj.model.normal import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Information:
-    """Minus the Hessian of the log likelihood, over the columns of a design's ``shared`` and ``own``."""
+    """Minus the Hessian of the log likelihood, over a predictor's coefficients and plot values."""
 
-    shared: Array
+    coefficients: Array
+    """(coefficient, coefficient)"""
     cross: sparse.csr_array
-    """(own, shared)"""
-    own: Array
+    """(plot value, coefficient)"""
+    plots: Array
     """(plot, position, position)"""
-    common: Array | None = None
-    """More, over the common values themselves."""
+    added: Array | None = None
+    """(common value, common value): what `clipped` adds."""
 
     @classmethod
-    def of(cls, design: Design, weights: Array) -> "Information":
-        """For rows whose weights are blocks (block, size, size)."""
-        n_plots, width = design.local.shape
-        weighted = design.own.T.tocsr() @ block_diagonal(weights)
-        pairs = (weighted @ design.own).tocoo()
-        own = np.zeros((n_plots * width, width))
-        own[pairs.row, pairs.col % max(width, 1)] = pairs.data
-        return cls(design.panelled.gram(weights), weighted @ design.shared, own.reshape(n_plots, width, width))
+    def of(cls, predictor: LinearPredictor, weights: Array) -> "Information":
+        """A'WA, B'WA and B'WB, where W has the blocks ``weights`` (block, size, size) on its diagonal."""
+        n_plots, width = predictor.plot_index.shape
+        weighted = predictor.plot_rows.T.tocsr() @ block_diagonal(weights)
+        pairs = (weighted @ predictor.plot_rows).tocoo()
+        plots = np.zeros((n_plots * width, width))
+        plots[pairs.row, pairs.col % max(width, 1)] = pairs.data
+        coefficients, cross = side_by_side(
+            [lambda: predictor.panelled.gram(weights), lambda: weighted @ predictor.coefficient_rows]
+        )
+        return cls(coefficients, cross, plots.reshape(n_plots, width, width))
 
     @cached_property
     def panelled_cross(self) -> Panelled:
-        return Panelled.of(self.cross, max(self.own.shape[1], 1))
+        return Panelled.of(self.cross, max(self.plots.shape[1], 1))
 
-    def times(self, design: Design, x: Array) -> Array:
+    def times(self, predictor: LinearPredictor, x: Array) -> Array:
         """The information in x, times x."""
-        coefficients = design.tables @ x[design.common]
-        own = np.append(x, 0)[design.local]
+        common = x[predictor.common_index]
+        coefficients = predictor.to_coefficients @ common
+        by_plot = np.append(x, 0)[predictor.plot_index]
+
+        in_coefficients = self.coefficients @ coefficients + by_plot.ravel() @ self.cross
+        in_plots = (self.cross @ coefficients).reshape(by_plot.shape) + np.matvec(self.plots, by_plot)
         result = np.zeros(len(x) + 1)
-        result[design.common] = (self.shared @ coefficients + own.ravel() @ self.cross) @ design.tables
-        result[design.local] = (self.cross @ coefficients).reshape(own.shape) + (self.own @ own[..., None])[..., 0]
-        if self.common is not None:
-            result[design.common] += self.common @ x[design.common]
+        result[predictor.common_index] = in_coefficients @ predictor.to_coefficients
+        result[predictor.plot_index] = in_plots
+        if self.added is not None:
+            result[predictor.common_index] += self.added @ common
         return result[:-1]
 
-    def clipped(self, design: Design, sd: Array) -> "Information":
+    def clipped(self, predictor: LinearPredictor, sd: Array) -> "Information":
         """Without its negative eigenvalues in units of the prior, so that no variance exceeds the prior's."""
-        own_sd = np.append(sd, 1)[design.local]
-        scale = own_sd[:, :, None] * own_sd[:, None]
-        values, vectors = np.linalg.eigh(self.own * scale)
-        result = replace(self, own=(vectors * values.clip(0)[:, None]) @ vectors.mT / scale, common=None)
+        plot_sd = np.append(sd, 1)[predictor.plot_index]
+        scale = plot_sd[:, :, None] * plot_sd[:, None]
+        values, vectors = np.linalg.eigh(self.plots * scale)
+        result = replace(self, plots=(vectors * values.clip(0)[:, None]) @ vectors.mT / scale, added=None)
 
-        values, vectors = linalg.eigh(_eliminated(design, result, sd).common, subset_by_value=(-np.inf, -1e-3))
-        vectors /= sd[design.common, None]
-        return replace(result, common=(vectors * -values) @ vectors.T)
+        schur = _eliminated(predictor, result, sd).schur
+        negative, vectors = linalg.eigh(schur, subset_by_value=(-np.inf, -1e-3))
+        vectors /= sd[predictor.common_index, None]
+        return replace(result, added=(vectors * -negative) @ vectors.T)
 
 
 class _Elimination(NamedTuple):
-    roots: Array
-    """(plot, position, position): R with R'R the covariance of a plot's own values, given the common ones."""
+    plot_roots: Array
+    """(plot, position, position): U with U'U the covariance of a plot's values, given the common ones."""
     cross: Panelled
-    """R times the information between those and the coefficients."""
+    """U times the information between those and the coefficients."""
     log_determinant: float
-    """Of the precision of those, in units of their prior."""
-    tables: sparse.csr_array
-    """The coefficients, from the common values in units of their prior."""
-    common: Array
-    """The information that is left for those: the Schur complement."""
+    """Of I + H_plots."""
+    to_coefficients: sparse.csr_array
+    """From the common values in units of their prior."""
+    schur: Array
+    """The information that is left for those."""
 
 
-def _eliminated(design: Design, information: Information, sd: Array) -> _Elimination:
-    own_sd = np.append(sd, 1)[design.local]
-    common_sd = sd[design.common]
-    own_precision = own_sd[:, :, None] * information.own * own_sd[:, None] + np.eye(own_sd.shape[1])
-    factors = np.linalg.cholesky(own_precision)
-    roots = np.linalg.inv(factors) * own_sd[:, None]
-    cross = information.panelled_cross.turned(roots)
-    tables = design.tables @ sparse.diags_array(common_sd)
-    of_coefficients = information.shared - cross.gram()
-    common = tables.T @ np.ascontiguousarray((tables.T @ of_coefficients).T)
-    if information.common is not None:
-        common += common_sd[:, None] * information.common * common_sd
-    return _Elimination(roots, cross, 2 * np.log(np.einsum("pii->pi", factors)).sum(), tables, common)
+def _eliminated(predictor: LinearPredictor, information: Information, sd: Array) -> _Elimination:
+    plot_sd = np.append(sd, 1)[predictor.plot_index]
+    plot_precision = plot_sd[:, :, None] * information.plots * plot_sd[:, None] + np.eye(plot_sd.shape[1])
+    factors = np.linalg.cholesky(plot_precision)
+    plot_roots = np.linalg.inv(factors) * plot_sd[:, None]
+    log_determinant = 2 * np.log(np.einsum("pii->pi", factors)).sum()
+
+    cross = information.panelled_cross.premultiplied(plot_roots)
+    left_for_coefficients = information.coefficients - cross.gram()
+
+    common_sd = sd[predictor.common_index]
+    to_coefficients = predictor.to_coefficients @ sparse.diags_array(common_sd)
+    schur = to_coefficients.T @ np.ascontiguousarray((to_coefficients.T @ left_for_coefficients).T)
+    if information.added is not None:
+        schur += common_sd[:, None] * information.added * common_sd
+    return _Elimination(plot_roots, cross, log_determinant, to_coefficients, schur)
 
 
 class Precision:
-    """A root R of the covariance, R R' = inverse(information + diag(sd)⁻²).
+    """Q = information + diag(sd)⁻², held as a root R of the covariance: R R' = Q⁻¹.
 
-    Raises LinAlgError if that is no covariance.
+    Raises LinAlgError if Q is not positive definite.
     """
 
-    def __init__(self, design: Design, information: Information, sd: Array) -> None:
-        self._design = design
+    def __init__(self, predictor: LinearPredictor, information: Information, sd: Array) -> None:
+        self._predictor = predictor
         self._sd = sd
-        self._own, self._cross, of_plots, self._tables, common = _eliminated(design, information, sd)
-        common[np.diag_indices_from(common)] += 1
-        self._common = linalg.cholesky(common.T, lower=True, overwrite_a=True, check_finite=False)
-        self.log_determinant = float(of_plots + 2 * np.log(self._common.diagonal()).sum())
+        self._plot_roots, self._cross, of_plots, self._to_coefficients, schur = _eliminated(predictor, information, sd)
+        schur[np.diag_indices_from(schur)] += 1
+        if len(schur) and not eliminate(schur, len(schur)):  # Unlike SciPy's Cholesky, this lets other threads run.
+            raise np.linalg.LinAlgError("The precision is not positive definite.")
+        self._schur_factor = schur.T
+        """Its lower triangle holds the Cholesky factor."""
+        self.log_determinant = float(of_plots + 2 * np.log(self._schur_factor.diagonal()).sum())
         """Of I + diag(sd) information diag(sd)."""
 
-    def root(self, noise: Array) -> Array:
-        """R @ noise, for noise (x, ...) of the same layout as x."""
-        design = self._design
+    def solve(self, linear: Array) -> Array:
+        """Q⁻¹ linear"""
+        return self.root_times(self.transposed_root_times(linear))
+
+    def root_times(self, noise: Array) -> Array:
+        """R noise, for noise (x, ...): first the common values, and then each plot's given those."""
+        common_index = self._predictor.common_index
+        plot_index = self._predictor.plot_index
         flat = noise.reshape(len(noise), -1)
-        result = np.vstack([self._sd[:, None] * flat, np.zeros_like(flat[:1])])
-        common = linalg.solve_triangular(self._common, flat[design.common], lower=True, trans=1, check_finite=False)
-        own = np.vstack([flat, np.zeros_like(flat[:1])])[design.local]
-        owed = self._cross.times(self._tables @ common).reshape(own.shape)
-        result[design.local] = self._own.mT @ (own - owed)
-        result[design.common] = self._sd[design.common, None] * common
+        padding = np.zeros_like(flat[:1])
+
+        common = self._solve_schur_factor(flat[common_index], transposed=True)
+        plot_noise = np.vstack([flat, padding])[plot_index]
+        explained = self._cross.times(self._to_coefficients @ common).reshape(plot_noise.shape)
+
+        result = np.vstack([self._sd[:, None] * flat, padding])  # A value that eta never reads keeps its prior.
+        result[plot_index] = self._plot_roots.mT @ (plot_noise - explained)
+        result[common_index] = self._sd[common_index, None] * common
         return result[:-1].reshape(noise.shape)
 
-    def pull(self, gradient: Array) -> Array:
-        """R' @ gradient."""
-        design = self._design
+    def transposed_root_times(self, gradient: Array) -> Array:
+        """R' gradient: a gradient (x) in the coordinates in which this Gaussian is standard."""
+        common_index = self._predictor.common_index
+        plot_index = self._predictor.plot_index
+        of_plots = np.matvec(self._plot_roots, np.append(gradient, 0)[plot_index])
+        through_plots = self._cross.transposed_times(of_plots.ravel()) @ self._to_coefficients
+
         result = np.append(self._sd * gradient, 0)
-        own = self._own @ np.append(gradient, 0)[design.local][..., None]
-        result[design.local] = own[..., 0]
-        common = (self._sd * gradient)[design.common] - self._cross.pull(own.ravel()) @ self._tables
-        result[design.common] = linalg.solve_triangular(self._common, common, lower=True, check_finite=False)
+        result[common_index] = self._solve_schur_factor(result[common_index] - through_plots)
+        result[plot_index] = of_plots
         return result[:-1]
 
+    @cached_property
     def common_covariance(self) -> Array:
         """Of the common values, divided by their prior sds."""
-        lower = linalg.lapack.dpotri(self._common, lower=True)[0] if len(self._common) else self._common
-        return lower + np.tril(lower, -1).T
+        if not len(self._schur_factor):
+            return self._schur_factor
+        inverse = linalg.lapack.dpotri(self._schur_factor, lower=True)[0]
+        return np.where(np.tri(len(inverse), dtype=bool), inverse, inverse.T)
 
-    def own_covariance(self) -> Array:
-        """(plot, position, position): of the plots' own values given the common ones, divided by their prior sds."""
-        root = self._own / np.append(self._sd, 1)[self._design.local][:, None]
+    def plot_covariance(self) -> Array:
+        """(plot, position, position): of the plot values given the common ones, divided by their prior sds."""
+        root = self._plot_roots / np.append(self._sd, 1)[self._predictor.plot_index][:, None]
         return root.mT @ root
+
+    def _solve_schur_factor(self, right: Array, *, transposed: bool = False) -> Array:
+        return linalg.solve_triangular(self._schur_factor, right, lower=True, trans=int(transposed), check_finite=False)

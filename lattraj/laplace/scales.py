@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate, interpolate, linalg, special, stats
 
-from lattraj.laplace.design import Design
 from lattraj.laplace.gaussians import Gaussians
 from lattraj.laplace.precision import Information, Precision
+from lattraj.laplace.predictor import LinearPredictor
 from lattraj.model.normal import Array
 from lattraj.study.index import Ints
 
@@ -71,12 +71,12 @@ class _Axis(NamedTuple):
 
 
 class ScalePosterior:
-    def __init__(self, gaussians: Gaussians, design: Design, mode: Mode) -> None:
+    def __init__(self, gaussians: Gaussians, predictor: LinearPredictor, mode: Mode) -> None:
         self._gaussians = gaussians
-        self._design = design
+        self._predictor = predictor
         self._mode = mode
         self._sd = gaussians.sd(mode.theta)
-        self.linear = mode.information.times(design, mode.mean) + mode.mean / self._sd**2
+        self.linear = mode.information.times(predictor, mode.mean) + mode.mean / self._sd**2
         """b, for which Q⁻¹ b is the mean."""
         self._axes = self._traced_axes() if len(mode.theta) else []
 
@@ -89,12 +89,15 @@ class ScalePosterior:
         normals = _even_normals(np.linalg.inv(ties), count, rng)
         offsets = [axis.quantiles(special.ndtr(z)) for axis, z in zip(self._axes, normals.T, strict=True)]
 
-        of_axes = sum(axis.log_posterior(own) for axis, own in zip(self._axes, offsets, strict=True))
+        of_axes = sum(axis.log_posterior(offset) for axis, offset in zip(self._axes, offsets, strict=True))
         of_copula = -np.einsum("pi,ij,pj->p", normals, ties - np.eye(len(ties)), normals) / 2
         return self._mode.theta + np.transpose(offsets), of_axes + of_copula
 
     def redrawn(self, theta: Array, standard: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """A Gibbs step from one point that holds x. Takes x / sd (x, draw), and gives theta (draw, theta) and that."""
+        """Draw each scale anew given x, as a Gibbs step from the point theta.
+
+        ``standard`` is x / sd (x, draw). Returns theta (draw, theta), and x over the new sd.
+        """
         offsets = np.tile(theta - self._mode.theta, (standard.shape[1], 1))
         standard = standard.copy()
         for number, axis in enumerate(self._axes):
@@ -109,17 +112,17 @@ class ScalePosterior:
             return self._mode.precision
         information = self._mode.information
         try:
-            return Precision(self._design, information, sd)
+            return Precision(self._predictor, information, sd)
         except np.linalg.LinAlgError:
-            return Precision(self._design, information.clipped(self._design, sd), sd)
+            return Precision(self._predictor, information.clipped(self._predictor, sd), sd)
 
     def log_likelihood(self, precision: Precision) -> float:
         """Of the theta that has this precision, up to a constant."""
-        fitted = np.square(precision.pull(self.linear)).sum()
+        fitted = np.square(precision.transposed_root_times(self.linear)).sum()
         return (fitted - precision.log_determinant) / 2
 
     def _traced_axes(self) -> list[_Axis]:
-        covariance = self._mode.precision.common_covariance()
+        covariance = self._mode.precision.common_covariance
         prior_curvature = self._gaussians.prior(self._mode.theta)[1]
         is_independent = (np.abs(prior_curvature) > 1e-6).sum(axis=1) == 1
         return [self._traced(axis, covariance, alone) for axis, alone in enumerate(is_independent)]
@@ -146,11 +149,11 @@ class ScalePosterior:
 
         Where they are all common ones, the others are integrated out first, and a point then costs little.
         """
-        design = self._design
-        if np.isin(values, design.local).any():
+        predictor = self._predictor
+        if np.isin(values, predictor.plot_index).any():
             return lambda sd: self.log_likelihood(self.precision_at(sd))
-        among_common = np.flatnonzero(np.isin(design.common, values))
-        read = design.common[among_common]
+        among_common = np.flatnonzero(np.isin(predictor.common_index, values))
+        read = predictor.common_index[among_common]
         precision = np.linalg.inv(covariance[np.ix_(among_common, among_common)])
         linear = precision @ (self._mode.mean / self._sd)[read]
         return partial(self._of_block, read, precision - np.eye(len(read)), linear)

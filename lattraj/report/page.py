@@ -1,5 +1,6 @@
 """report.html: one file that needs no network, no scripts and no other files."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -11,10 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from lattraj.derived.analysis.checks.predictive import usual_checks
-from lattraj.derived.analysis.cover import cover_history
 from lattraj.derived.analysis.validation.backtest import Backtest, backtest_of
 from lattraj.derived.products.scenario_files import load_scenarios
-from lattraj.errors import UnsupportedModelError
+from lattraj.errors import LattrajWarning, UnsupportedModelError
 from lattraj.fitting import Fit, parallel
 from lattraj.fitting.files import write_bytes
 from lattraj.fitting.result import FIT_FILE
@@ -25,6 +25,7 @@ from lattraj.report.methods import SAMPLERS, methods
 from lattraj.report.plots.style import state_colors
 from lattraj.report.saved import load_results
 from lattraj.report.saved_maps import map_blocks
+from lattraj.report.simulations import forking_cores, quick_drivers, simulate_ahead, usual_cover
 from lattraj.report.verdict import Verdict, forecast_findings, judge
 from lattraj.study.messages import count
 
@@ -106,9 +107,10 @@ def write_page(
 
     saved = {each.attrs["kind"]: each for each in load_results(folder, fit, "drivers", "transitions", "durations")}
     contents = _Contents(fit, folder, saved, scenarios, sensitivity, commands, backtest)
-    cores = cores if parallel.START_METHOD == "fork" else 1  # Only a forked process has the fit without a copy.
+    with warnings.catch_warnings(action="ignore", category=LattrajWarning):  # They are shown as notes.
+        simulate_ahead(fit, cores, with_drivers="drivers" not in saved)
     made: dict[str, Any] = {}
-    for parts in parallel.run_tasks(contents.part, contents.NAMES, cores=cores):
+    for parts in parallel.run_tasks(contents.part, contents.NAMES, cores=forking_cores(cores)):
         made |= parts
     paragraphs = methods(fit, backtest)
     made["Methods"] = [Text(words, "aside" if number else "paragraph") for number, words in enumerate(paragraphs)]
@@ -149,7 +151,7 @@ class _Contents:
     commands: Commands
     backtest: Backtest | None
 
-    NAMES = ("checks", "parameters", "drivers", "cover", "forecasts", "transitions", "rest")
+    NAMES = ("coefficients", "parameters", "checks", "cover", "drivers", "forecasts", "transitions", "rest")
     """The slowest come first, so that the processes finish together."""
 
     def part(self, name: str) -> dict[str, Any]:
@@ -166,6 +168,9 @@ class _Contents:
         blocks = diagnostics.model_checks(table, verdict.having("note"), self.sensitivity, self.commands)
         return {"verdict": verdict, "Checks": blocks}
 
+    def coefficients(self) -> dict[str, Blocks]:
+        return {"Coefficients": diagnostics.coefficient_intervals(self.fit)}
+
     def parameters(self) -> dict[str, Blocks]:
         return {"Parameters": diagnostics.parameters(self.fit)}
 
@@ -174,14 +179,14 @@ class _Contents:
             reason = Text(f"Drivers cannot be derived from this model: {self.fit.limitation}.")
             return {"What goes with it": [reason], "Drivers": []}
         saved = self.saved.get("drivers")
-        result = sections.quick_drivers(self.fit) if saved is None else saved
+        result = quick_drivers(self.fit) if saved is None else saved
         return {
             "What goes with it": sections.what_goes_with_it(result),
             "Drivers": sections.strongest_drivers(result, self.commands, saved is not None),
         }
 
     def cover(self) -> dict[str, Blocks]:
-        history = cover_history(self.fit)
+        history = usual_cover(self.fit)
         return {
             "What changed": sections.what_changed(self.fit, history),
             "Cover": sections.cover(self.fit, history),
@@ -202,7 +207,6 @@ class _Contents:
     def rest(self) -> dict[str, Blocks]:
         return {
             "Places": sections.places(self.fit),
-            "Coefficients": diagnostics.coefficient_intervals(self.fit),
             "Sampler": diagnostics.sampler(self.fit),
             "Study": diagnostics.study_facts(self.fit),
         }

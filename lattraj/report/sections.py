@@ -8,7 +8,6 @@ import xarray as xr
 
 from lattraj.derived.analysis.drivers.associations import (
     driver_tables,
-    drivers,
     is_clear,
     points,
     sentences,
@@ -107,11 +106,6 @@ def _what_changed(observed: xr.Dataset, aligned: bool, whole: str, estimate: str
     ]
     changed = estimate or f"{observed['gain'].sum():.1f}% of {whole} ended in another state."
     return " ".join([f"{span}, {changed}", *moves])
-
-
-def quick_drivers(fit: Fit) -> xr.Dataset:
-    with warnings.catch_warnings(action="ignore", category=LattrajWarning):  # They are shown as notes.
-        return drivers(fit, curves=False, odds=False, draws=100)
 
 
 def what_goes_with_it(result: xr.Dataset) -> Blocks:

@@ -73,11 +73,16 @@ def forecast_findings(fit: Fit, backtest: Backtest | None) -> Iterator[Finding]:
     """How the model fared in its backtest, and whether it turns the observed trend round within the study's span."""
     if backtest:
         yield from backtest.findings
+    yield from trend_findings(fit)
+
+
+def trend_findings(fit: Fit) -> list[Finding]:
     spans = last_years(fit.study.index) - first_years(fit.study.index)
     if spans.any() and not follows_counts(fit):
         # A model that cannot be projected has no trend to be warned of.
         with suppress(InputError), warnings.catch_warnings(action="ignore", category=LattrajWarning):
-            yield from reversed_trends(fit, min(int(np.median(spans[spans > 0])), _LONGEST_TREND))
+            return reversed_trends(fit, min(int(np.median(spans[spans > 0])), _LONGEST_TREND))
+    return []
 
 
 def sensitivity_finding(result: xr.Dataset) -> Finding:

@@ -202,7 +202,7 @@ def _events(study: StudyData, notes: Notes) -> None:
 def _climate(study: StudyData, notes: Notes) -> None:
     climate = study.climate
     plots = study.plots["plot"]
-    if climate is not None and "plot" in climate and len(absent := plots[~plots.isin(climate["plot"])]):
+    if climate is not None and "plot" in climate and len(absent := plots[~plots.isin(climate["plot"].unique())]):
         notes.add(f"The climate table has no rows for {count(len(absent), 'plot')}: {listing(absent)}.")
     borrowed = sorted({pair for design in study.designs for pair in design.borrowed})
     for name in dict.fromkeys(name for name, _ in borrowed):

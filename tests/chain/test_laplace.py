@@ -69,21 +69,23 @@ def test_the_likelihood_is_pymcs_and_its_derivatives_are_its_own(name):
     assert likelihood.score(x)[1] @ direction == pytest.approx((up - down) / 2e-4, rel=1e-4)
     if name == "markov":  # Its link gives the expected information, which differs away from the mode.
         return
-    curvature = likelihood.information(x).times(likelihood.design, direction)
+    curvature = likelihood.information(x).times(likelihood.predictor, direction)
     np.testing.assert_allclose(curvature, (down_slope - up_slope) / 2e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["chain", "assessed"])
 def test_eliminating_the_plots_gives_the_dense_covariance(name):
     laplace = laplace_of(MODELS[name]())
-    design, sd, unit = laplace.likelihood.design, laplace.sd, np.eye(len(laplace.sd))
-    information = laplace.likelihood.information(sd * np.random.default_rng(1).normal(size=len(sd))).clipped(design, sd)
-    dense = np.linalg.inv(np.array([information.times(design, row) for row in unit]) + np.diag(sd**-2))
-    precision = Precision(design, information, sd)
-    root = precision.root(unit)
-    assert design.local.size
+    predictor, sd, unit = laplace.likelihood.predictor, laplace.sd, np.eye(len(laplace.sd))
+    information = laplace.likelihood.information(sd * np.random.default_rng(1).normal(size=len(sd))).clipped(
+        predictor, sd
+    )
+    dense = np.linalg.inv(np.array([information.times(predictor, row) for row in unit]) + np.diag(sd**-2))
+    precision = Precision(predictor, information, sd)
+    root = precision.root_times(unit)
+    assert predictor.plot_index.size
     np.testing.assert_allclose(root @ root.T, dense, atol=1e-8)
-    np.testing.assert_allclose(precision.pull(sd), root.T @ sd, atol=1e-8)
+    np.testing.assert_allclose(precision.transposed_root_times(sd), root.T @ sd, atol=1e-8)
     assert precision.log_determinant == pytest.approx(-np.linalg.slogdet(dense / np.outer(sd, sd))[1])
 
 
@@ -99,15 +101,15 @@ def test_dense_panels_give_the_products_of_the_plain_matrix(monkeypatch, seed):
     matrix = Panelled.of(sparse.csr_array(dense), size)
     assert len(matrix.panels) == 3
     np.testing.assert_allclose(matrix.times(x), dense @ x, atol=1e-10)
-    np.testing.assert_allclose(matrix.pull(y), y @ dense, atol=1e-10)
+    np.testing.assert_allclose(matrix.transposed_times(y), y @ dense, atol=1e-10)
     np.testing.assert_allclose(matrix.gram(weights), dense.T @ linalg.block_diag(*weights) @ dense, atol=1e-10)
     turned = linalg.block_diag(*by) @ dense
-    np.testing.assert_allclose(matrix.turned(by).gram(), turned.T @ turned, atol=1e-10)
+    np.testing.assert_allclose(matrix.premultiplied(by).gram(), turned.T @ turned, atol=1e-10)
 
 
 def test_a_scale_traced_on_its_own_values_has_the_density_of_the_whole():
     laplace = laplace_of(MODELS["chain"]())
-    laplace.run()
+    laplace.find_mode()
     gaussians, scales = laplace.gaussians, laplace.scale_posterior()
 
     def whole(theta):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,11 @@ from lattraj.study.formulas.rows import VisitRows, of_shares
 from lattraj.study.formulas.visit import VisitDesign
 from lattraj.study.index import Ints
 
+_FEWEST_DENSE = 3
+_MOST_DENSE = 13
+"""With so many columns or more, and so many previous states or fewer, BLAS is quicker for all of those states than a
+loop is for the one that a site has."""
+
 
 def survey_values(
     at: Targets,
@@ -23,28 +29,39 @@ def survey_values(
     level: Ints,
     basis: Callable[[Array], Array] | None = None,
 ) -> Array:
-    """`times` at one of the targets' surveys, with each path's own forcing, for the design or a ``basis`` of it."""
+    """`rows_times_table` at one of the targets' surveys, with each path's own forcing.
+
+    The rows are those of the design, or a ``basis`` of them.
+    """
     members = at.members(design, batch.member)
     values = np.empty((len(table), table.shape[-1], len(at.plot)), np.float32)
     for member, paths in members:
         history = batch.history_of(paths)
-        rows = at.survey(design, member, time, history)
-        if basis:
-            rows = replace(rows, known=basis(rows.known.T).T)
-        found = times(rows, at.row, history, table[paths], level if level.ndim == 1 else level[paths])
+        make_rows = partial(_rows, at, design, member, time, history, basis)
+        # At the study's own visits, many small batches ask for the same rows.
+        rows = make_rows() if at.cells is None else at.cached((design, basis, member, time), make_rows)
+        found = rows_times_table(rows, history, table[paths], level if level.ndim == 1 else level[paths])
         if len(members) == 1:
             return found
         values[paths] = found
     return values
 
 
-def times(rows: VisitRows, row: Ints, history: History, table: Array, level: Ints) -> Array:
-    """(path, component, site).
+def _rows(
+    at: Targets, design: VisitDesign, member: int, time: int, history: History, basis: Callable[[Array], Array] | None
+) -> VisitRows:
+    rows = at.survey(design, member, time, history)
+    known = rows.known if basis is None else basis(rows.known.T).T
+    return replace(rows, known=np.ascontiguousarray(known[:, at.row], np.float32))
+
+
+def rows_times_table(rows: VisitRows, history: History, table: Array, level: Ints) -> Array:
+    """out[path, k, site] = sum over columns c of rows[c, site] · table[path, level, previous state, c, k].
 
     Parameters
     ----------
-    rows, row
-        Of the design, and the row of each site.
+    rows
+        One for each site.
     history
         One for all paths, or each path's.
     table
@@ -52,14 +69,17 @@ def times(rows: VisitRows, row: Ints, history: History, table: Array, level: Int
     level
         (site) or (path, site).
     """
-    n_columns = len(rows.known)
-    previous = np.atleast_2d(history.previous)
-    out = np.zeros((len(table), table.shape[-1], len(row)), np.float32)
+    n_columns, n_sites = rows.known.shape
+    out = np.zeros((len(table), table.shape[-1], n_sites), np.float32)
     level = np.array(np.atleast_2d(level), np.int64, order="C")
-    previous = np.array(previous, np.int8, order="C")
+    previous = np.array(np.atleast_2d(history.previous), np.int8, order="C")
     if rows.by_previous is None and not rows.shares:
-        known = np.ascontiguousarray(rows.known[:, row], np.float32)
-        _add_known(np.ascontiguousarray(table, np.float32), known, level, previous, out)
+        known = np.ascontiguousarray(rows.known, np.float32)
+        _, n_levels, n_previous, _, _ = table.shape
+        if n_levels == 1 and n_columns >= _FEWEST_DENSE and n_previous <= _MOST_DENSE:
+            _dense_products(np.ascontiguousarray(table[:, 0].transpose(0, 3, 1, 2), np.float32), known, previous, out)
+        else:
+            _add_known(np.ascontiguousarray(table, np.float32), known, level, previous, out)
         return out
     by_previous = np.ones((n_columns, history.n_states + 1)) if rows.by_previous is None else rows.by_previous
     nodes = list(dict.fromkeys(node for _, node, _ in rows.shares))
@@ -70,7 +90,7 @@ def times(rows: VisitRows, row: Ints, history: History, table: Array, level: Int
     state, active = np.nonzero(by_previous.T)
     _add_products(
         *(np.ascontiguousarray(x, np.float32) for x in (table, rows.known.T, by_previous.T, shares)),
-        *(np.array(x, np.int64, order="C") for x in (row, level, active, share)),
+        *(np.array(x, np.int64, order="C") for x in (level, active, share)),
         np.searchsorted(state, np.arange(history.n_states + 2)),
         np.searchsorted(column, np.arange(n_columns + 1)),
         previous,
@@ -111,6 +131,24 @@ def _share_products(table: Array, shares: Array, previous: Array, out: Array) ->
 
 
 @kernel
+def _dense_products(table: Array, known: Array, previous: Array, out: Array) -> None:
+    """For one level: the product after every previous state, of which each site takes its own.
+
+    ``table`` is (path, component, previous, column), and ``known`` (column, site) reads no states.
+    """
+    _, size, blocks, columns = table.shape
+    block = np.empty(out.shape[2], np.uint32)
+    for path in range(len(out)):
+        for site, state in enumerate(previous[min(path, len(previous) - 1)]):
+            block[site] = min(state, blocks - 1) if state >= 0 else blocks - 1
+        every = (table[path].reshape(size * blocks, columns) @ known).reshape(size, blocks, len(block))
+        for k in range(size):
+            result = out[path, k]
+            for site in range(len(result)):
+                result[site] = every[k, block[site], site]
+
+
+@kernel
 def _add_known(table: Array, known: Array, level: Ints, previous: Array, out: Array) -> None:
     """For columns (column, site) that read no states. The sites are the inner loop, which is then vectorised."""
     _, _, blocks, columns, size = table.shape
@@ -136,7 +174,6 @@ def _add_products(
     known: Array,
     by_previous: Array,
     shares: Array,
-    row: Ints,
     level: Ints,
     active: Ints,
     share: Ints,
@@ -149,12 +186,12 @@ def _add_products(
     for path in range(len(out)):
         own = min(path, len(previous) - 1)
         levels = level[min(path, len(level) - 1)]
-        for site in range(len(row)):
+        for site in range(len(known)):
             before = previous[own, site] if previous[own, site] >= 0 else len(by_previous) - 1
             block = min(before, table.shape[2] - 1)
             for position in range(active_bounds[before], active_bounds[before + 1]):
                 column = active[position]
-                x = known[row[site], column] * by_previous[before, column]
+                x = known[site, column] * by_previous[before, column]
                 for factor in range(share_bounds[column], share_bounds[column + 1]):
                     x *= shares[share[factor], own, site]
                 if x != 0:

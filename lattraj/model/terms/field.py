@@ -77,21 +77,22 @@ class FieldTerm(RiskTerm, kind="field"):
         at_knots = Mark("coefficients", name=self.term.name, axes=axes)(values)
         knot, weight = self._nearest(self._plots)
         at_plots = (at_knots[pt.as_tensor(knot)] * weight[..., None]).sum(axis=1)
-        matrix = partial(sparse.kron, self._interpolation(self._plots), sparse.eye_array(len(labels)), format="csr")
+        matrix = partial(sparse.kron, self._plot_interpolation, sparse.eye_array(len(labels)), format="csr")
         return Mark("linear", matrix=matrix)(at_plots, at_knots)
 
     def values_at(self, draws: Ints | slice, levels: Ints) -> Array:
-        return self._at_points(draws, self._plots[levels])
+        return self._interpolated(draws, self._plot_interpolation[levels])
 
     def ahead(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[tuple[Array, Ints]]:
         points, point = at.cached("points", lambda: np.unique(at.places.points, axis=0, return_inverse=True))
-        yield self._at_points(batch.draws, points - self._middle), point[at.plot]
+        interpolation = at.cached(("interpolation", self.term.name), lambda: self._interpolation(points - self._middle))
+        yield self._interpolated(batch.draws, interpolation), point[at.plot]
 
-    def _at_points(self, draws: Ints | slice, points: Array) -> Array:
+    def _interpolated(self, draws: Ints | slice, interpolation: sparse.csr_array) -> Array:
         """(draw, point, 1, value)"""
         at_knots = self.values(draws).swapaxes(0, 1)
-        at_points = self._interpolation(points).astype(np.float32) @ at_knots.reshape(len(at_knots), -1)
-        return at_points.reshape(len(points), *at_knots.shape[1:]).swapaxes(0, 1)
+        at_points = interpolation.astype(np.float32) @ at_knots.reshape(len(at_knots), -1)
+        return at_points.reshape(len(at_points), *at_knots.shape[1:]).swapaxes(0, 1)
 
     def _interpolation(self, points: Array) -> sparse.csr_array:
         """(point, knot)"""
@@ -110,6 +111,10 @@ class FieldTerm(RiskTerm, kind="field"):
         weight /= distance[:, :-1] + self._range / 4
         beyond = (distance[:, :1] - self._reach).clip(0)
         return knot[:, :-1], weight / weight.sum(axis=1, keepdims=True) * np.exp(-beyond / self._range)
+
+    @cached_property
+    def _plot_interpolation(self) -> sparse.csr_array:
+        return self._interpolation(self._plots)
 
     @cached_property
     def _knots(self) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from lattraj.model.fitted.group_levels import GroupLevels, held
-from lattraj.model.fitted.products import survey_values, times
+from lattraj.model.fitted.products import rows_times_table, survey_values
 from lattraj.model.fitted.targets import Batch, Targets
 from lattraj.model.links.risks import basis
 from lattraj.model.normal import Array
@@ -174,7 +174,7 @@ class RiskTerm(BaseTerm, kind="risk"):
         table = self.table(self.values_at(draws, used))
         rows = VisitRows(self.rows[cells, :, 0].T, None, ())
         history = History(len(self.study.states), previous.astype(np.int8), 0 * cells, 0 * cells, {})
-        return times(rows, np.arange(len(cells)), history, table, level)
+        return rows_times_table(rows, history, table, level)
 
     def table(self, values: Array) -> Array:
         """(path, level, previous, column, state), from the values of the parts."""

@@ -46,7 +46,7 @@ class Tables:
 
     def observing(self, observations: pd.DataFrame) -> "Tables":
         """With these clean observations, and only the plots that they cover. The maps' counts are not of those."""
-        plots = self.plots["plot"][self.plots["plot"].isin(observations["plot"])]
+        plots = self.plots["plot"][self.plots["plot"].isin(observations["plot"].unique())]
 
         def rows(frame: Any) -> Any:
             if frame is None or "plot" not in frame:
@@ -115,7 +115,7 @@ def join(
     observations = match_observations(observations, plots, notes)
     every_plot = plots.frame
     listed = every_plot["plot"]
-    observed = listed.isin(observations.frame["plot"])
+    observed = listed.isin(observations.frame["plot"].unique())
     if not observed.all():
         idle = natural_order(listed[~observed])
         notes.warn(f"{plots.source}: left out {count(len(idle), 'plot')} without observations: {listing(idle)}.")

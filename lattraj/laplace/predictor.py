@@ -26,49 +26,54 @@ _MOST_TABLED = 3_000
 """Coefficients that stand between eta and x."""
 _MOST_COMMON = 6_000
 """Values of x that plots share."""
-_MOST_LOCAL = 5e10
+_MOST_PLOT_WORK = 5e10
 """The work of the plots' own blocks."""
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """eta = offset + shared @ (tables @ x[common]) + own @ x[local], flattened from (row, ...), the cell's axes last.
+class LinearPredictor:
+    """eta = offset + A T x[common_index] + B x[plot_index], flattened from (row, ...), the cell's axes last.
 
-    Cells with the same eta whatever x share a row. ``tables`` gives the coefficients that the model marks, such as
-    each transition's sum of its parts, which leaves few entries in a row of ``shared``.
+    Cells with the same eta whatever x share a row. T gives the coefficients that the model marks, such as each
+    transition's sum of its parts, which leaves few entries in a row of A.
     """
 
     offset: Array
-    shared: sparse.csr_array
-    tables: sparse.csr_array
-    own: sparse.csr_array
-    common: Ints
-    local: Ints
-    """(plot, position): the values that only one plot reads. Padding is the position after the last of x."""
+    coefficient_rows: sparse.csr_array
+    """A (entry of eta, coefficient)"""
+    to_coefficients: sparse.csr_array
+    """T (coefficient, common value)"""
+    plot_rows: sparse.csr_array
+    """B (entry of eta, plot value)"""
+    common_index: Ints
+    """The positions in x of the common values."""
+    plot_index: Ints
+    """(plot, position): those of the plot values. Padding is the position after the last of x."""
     cell: Ints
     """(row): one of its cells."""
     row: Ints
     """(observed cell)"""
     labels: list[str]
-    """Of the columns of ``shared``."""
+    """Of the coefficients."""
     n_components: int
     """How many entries in turn are the log odds of one choice."""
 
     @cached_property
     def panelled(self) -> Panelled:
-        """``shared`` again."""
-        return Panelled.of(self.shared, self.n_components)
+        """A, in the form that multiplies quickest."""
+        return Panelled.of(self.coefficient_rows, self.n_components)
 
     def eta(self, x: Array) -> Array:
         """(entry, ...) from (x, ...), without the offset."""
         padded = np.concatenate([x, np.zeros_like(x[:1])])
-        return self.panelled.times(self.tables @ x[self.common]) + self.own @ padded[self.local.ravel()]
+        coefficients = self.to_coefficients @ x[self.common_index]
+        return self.panelled.times(coefficients) + self.plot_rows @ padded[self.plot_index.ravel()]
 
-    def pull(self, gradient: Array, size: int) -> Array:
-        """The adjoint of `eta`."""
+    def adjoint(self, gradient: Array, size: int) -> Array:
+        """The transpose of `eta`: a gradient in x, of this size, from one in eta."""
         result = np.zeros(size + 1)
-        result[self.common] = self.panelled.pull(gradient) @ self.tables
-        result[self.local.ravel()] = gradient @ self.own
+        result[self.common_index] = self.panelled.transposed_times(gradient) @ self.to_coefficients
+        result[self.plot_index.ravel()] = gradient @ self.plot_rows
         return result[:-1]
 
 
@@ -82,52 +87,53 @@ class _Jacobian(NamedTuple):
     direct: sparse.csr_array
 
 
-def read_design(model: pm.Model, gaussians: Gaussians, cells: Ints, kinds: Ints, plots: Ints) -> Design:
-    """The design at some cells, which may share a row if they are of one kind. ``plots`` is each one's, or -1."""
+def read_predictor(model: pm.Model, gaussians: Gaussians, cells: Ints, merge_key: Ints, plots: Ints) -> LinearPredictor:
+    """At some cells, which share a row if they have one ``merge_key`` and one eta. ``plots`` is each one's, or -1."""
     rng = np.random.default_rng(0)
     size = gaussians.bounds[-1]
     at_zero = evaluate([gaussians.eta], gaussians.given(gaussians.theta, np.zeros(size)))
     offset = at_zero[gaussians.eta]
     per_cell = offset[..., 0].size
 
-    first, row = _distinct_rows(gaussians, cells, kinds, rng)
+    # Cells that are alike at a random x and theta are so at any, and a linear map that is right there is right.
+    x = rng.standard_normal(size)
+    theta = gaussians.theta + rng.normal(0, 0.3, len(gaussians.theta))
+    eta = evaluate([gaussians.eta], gaussians.given(theta, x))[gaussians.eta]
+    by_cell = eta.reshape(per_cell, -1).T[cells]
+
+    first, row = _distinct_rows(by_cell @ rng.random(per_cell), merge_key)
     entries = (cells[first, None] + offset.shape[-1] * np.arange(per_cell)).ravel()
     blocks, tables, labels, direct = _jacobian(gaussians, at_zero, entries)
     tabled = np.concatenate([np.zeros(0, np.int64), *(table.indices for table in tables)])
-    local, plain = _split_by_plot(direct, np.repeat(plots[first], per_cell), tabled)
-    common = np.setdiff1d(np.concatenate([plain, tabled]), local)
-    if len(common) > _MOST_COMMON or local.size * local.shape[1] ** 2 > _MOST_LOCAL:
+    plot_index, plain = _split_by_plot(direct, np.repeat(plots[first], per_cell), tabled)
+    common_index = np.setdiff1d(np.concatenate([plain, tabled]), plot_index)
+    if len(common_index) > _MOST_COMMON or plot_index.size * plot_index.shape[1] ** 2 > _MOST_PLOT_WORK:
         largest = max(gaussians.inputs, key=lambda rv: at_zero[gaussians.inputs[rv]].size)
         raise UnsupportedModelError(f"its Gaussian terms are too large to integrate out, {largest.name} above all")
 
     padded = sparse.hstack([direct, sparse.csr_array((len(entries), 1))], format="csr")
-    design = Design(
+    predictor = LinearPredictor(
         offset=offset.ravel()[entries],
-        shared=sparse.hstack([*blocks, direct[:, plain]], format="csr"),
-        tables=sparse.vstack([*tables, _selection(plain, size)], format="csr")[:, common],
-        own=padded[:, local.ravel()],
-        common=common,
-        local=local,
+        coefficient_rows=sparse.hstack([*blocks, direct[:, plain]], format="csr"),
+        to_coefficients=sparse.vstack([*tables, _selection(plain, size)], format="csr")[:, common_index],
+        plot_rows=padded[:, plot_index.ravel()],
+        common_index=common_index,
+        plot_index=plot_index,
         cell=cells[first],
         row=row,
         labels=labels + [_value(model, gaussians, position) for position in plain],
         n_components=offset.shape[-2],
     )
-    _check_linear(design, gaussians, cells, rng)
-    return design
+    by_row = (predictor.offset + predictor.eta(x)).reshape(-1, per_cell)
+    if not np.allclose(by_row[row], by_cell, rtol=1e-6, atol=1e-6):
+        raise UnsupportedModelError(gaussians.why_not_linear())
+    return predictor
 
 
-def _eta_by_cell(gaussians: Gaussians, theta: Array, x: Array) -> Array:
-    """(entry of a cell, cell)"""
-    eta = evaluate([gaussians.eta], gaussians.given(theta, x))[gaussians.eta]
-    return eta.reshape(-1, eta.shape[-1])
-
-
-def _distinct_rows(gaussians: Gaussians, cells: Ints, kinds: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
-    """The first of the cells in each row, and each one's row. Cells that are alike at a random x are so at any."""
-    eta = _eta_by_cell(gaussians, gaussians.theta, rng.standard_normal(gaussians.bounds[-1]))
-    keys = rng.random(len(eta)) @ eta[:, cells]
-    return np.unique(keys.round(11) + 1j * kinds, return_index=True, return_inverse=True)[1:]
+def _distinct_rows(summary: Array, merge_key: Ints) -> tuple[Ints, Ints]:
+    """The first of the cells in each row, and each one's row. ``summary`` (cell) is a random sum of its eta."""
+    pairs = summary.round(11) + 1j * merge_key  # As complex numbers, pairs sort far faster than as rows.
+    return np.unique(pairs, return_index=True, return_inverse=True)[1:]
 
 
 def _jacobian(gaussians: Gaussians, values: Values, entries: Ints) -> _Jacobian:
@@ -161,7 +167,7 @@ def _jacobian(gaussians: Gaussians, values: Values, entries: Ints) -> _Jacobian:
 
 
 def _split_by_plot(direct: sparse.csr_array, entry_plot: Ints, tabled: Ints) -> tuple[Ints, Ints]:
-    """Of the values that eta reads directly: those of one plot alone, as `Design.local` has them, and the rest."""
+    """Of the values that eta reads directly: those of one plot alone, as in `plot_index`, and the rest."""
     by_column = direct.tocsc()
     read = np.flatnonzero(np.diff(by_column.indptr))
     plots = entry_plot[by_column.indices]
@@ -170,18 +176,9 @@ def _split_by_plot(direct: sparse.csr_array, entry_plot: Ints, tabled: Ints) -> 
     alone = (lowest == highest) & (lowest >= 0) & ~np.isin(read, tabled)
 
     counts = np.unique(lowest[alone], return_counts=True)[1]
-    local = np.full((len(counts), counts.max(initial=0)), direct.shape[1])
-    local[np.arange(local.shape[1]) < counts[:, None]] = read[alone][np.argsort(lowest[alone], kind="stable")]
-    return local, read[~alone]
-
-
-def _check_linear(design: Design, gaussians: Gaussians, cells: Ints, rng: np.random.Generator) -> None:
-    """The design must give the model's eta at another x and another theta."""
-    x = rng.standard_normal(gaussians.bounds[-1])
-    theta = gaussians.theta + rng.normal(0, 0.3, len(gaussians.theta))
-    ours = (design.offset + design.eta(x)).reshape(len(design.cell), -1)[design.row]
-    if not np.allclose(ours, _eta_by_cell(gaussians, theta, x).T[cells], rtol=1e-6, atol=1e-6):
-        raise UnsupportedModelError(gaussians.why_not_linear())
+    plot_index = np.full((len(counts), counts.max(initial=0)), direct.shape[1])
+    plot_index[np.arange(plot_index.shape[1]) < counts[:, None]] = read[alone][np.argsort(lowest[alone], kind="stable")]
+    return plot_index, read[~alone]
 
 
 def _selection(positions: Ints, size: int) -> sparse.csr_array:
