@@ -21,7 +21,7 @@ import lattraj as lt
 from lattraj.cli import main
 from lattraj.cli.options import prepared
 from lattraj.derived.analysis.checks.replicates import replicates
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.finding import Finding
 from lattraj.report.verdict import forecast_findings, judge
 

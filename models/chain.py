@@ -39,7 +39,7 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
         eta += risks.smooth("curves", learnt(0.05))
 
         # A trend across the region, and hot spots within it. One patch of change gives many observations, so a plot
-        # counts once towards the field's scale: its prior is as many times firmer as a plot has observations.
+        # counts once towards the field's scale: the prior variance of its log is 1 / pairs_a_plot.
         eta += risks.term("position", risks.position, learnt(0.2))
         eta += risks.field("field", learnt(0.1, spread=risks.pairs_a_plot**-0.5))
 

@@ -18,10 +18,16 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
 
     # To stay in a state, its own stick breaks and the earlier ones hold, (stick, previous)
     shape = len(study.states) - 1, len(study.states)
-    stay = np.eye(*shape) - np.triu(np.ones(shape), 1)
+    own_stick = np.eye(*shape)
+    earlier_sticks = np.triu(np.ones(shape), 1)
+    stay = own_stick - earlier_sticks
+
     dims = ("stick", "previous")
     wide = 3 * prior_width
-    even, staying = (lt.StickBreaking.even_means(len(study.states), wide, chance) for chance in (None, 0.7))
+
+    # Prior means at which all first states are equally likely, and at which a site stays with a chance of 0.7
+    even = lt.StickBreaking.even_means(len(study.states), wide)
+    staying = lt.StickBreaking.even_means(len(study.states), wide, 0.7)
     with pm.Model(coords=study.coords | {"previous": study.states, "visit_kind": ["first"]}) as model:
         eta = pm.Normal("first", even, wide, dims=("stick", "visit_kind")) @ design("F", "first")
         eta += pm.Normal("transition", staying, wide, dims=dims) @ design("P", "previous")

@@ -18,7 +18,10 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
 
     wide = 3 * prior_width
     visits = study.index.site_visits.max()
-    even, staying = (lt.StickBreaking.even_means(len(study.states), wide, chance) for chance in (None, 0.7))
+
+    # Prior means at which all first states are equally likely, and at which a site stays with a chance of 0.7
+    even = lt.StickBreaking.even_means(len(study.states), wide)
+    staying = lt.StickBreaking.even_means(len(study.states), wide, 0.7)
     with pm.Model(coords=study.coords) as model:
         markov = lt.Markov(study)
 
@@ -52,9 +55,14 @@ def build(study: lt.Study, prior_width: float = 1.0) -> pm.Model:
         start = lt.formula_terms(study, "start", prior_width)
         change = lt.formula_terms(study, "change", prior_width)
         if visits > 1:
-            usual = (0.5 if visits > 2 else 3) / markov.usual_gap
-            rate = pm.LogNormal("rate_nu", np.log(usual), 1) if visits > 2 else usual
-            change += lt.local_effect("nu", study, pm.LogNormal("sigma_nu", log(np.sqrt(usual / 2)), 1), rate=rate)
+            if visits > 2:
+                usual_rate = 0.5 / markov.usual_gap
+                rate = pm.LogNormal("rate_nu", np.log(usual_rate), 1)
+            else:
+                rate = usual_rate = 3 / markov.usual_gap
+            sigma_nu = pm.LogNormal("sigma_nu", log(np.sqrt(usual_rate / 2)), 1)
+            change += lt.local_effect("nu", study, sigma_nu, rate=rate)
 
-        lt.observe(study, lt.trajectory(study, start, change) + eta + lt.formula_terms(study, "visit", prior_width))
+        eta = lt.trajectory(study, start, change) + eta + lt.formula_terms(study, "visit", prior_width)
+        lt.observe(study, eta)
     return model

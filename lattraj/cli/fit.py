@@ -88,7 +88,7 @@ def demo(out: Path | None, plots: int | None, scheduler: str | None, **options: 
 @click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
 def model(name: str | None, out: Path | None, overwrite: bool) -> None:
     """List the shipped model files, or copy one to edit."""
-    from lattraj.fitting.files import write_bytes
+    from lattraj.fitting.result_files import write_bytes
     from lattraj.model import model_names, model_source
 
     if name is None:
@@ -112,7 +112,7 @@ def model(name: str | None, out: Path | None, overwrite: bool) -> None:
 
 def _has_papers_size(out: Path) -> bool:
     """Whether the demo to resume has it, as those of releases 0.1.0 and 0.2.0 do without --plots."""
-    from lattraj.fitting.running.checkpoint import Output
+    from lattraj.fitting.running.output import Output
     from lattraj.study.simulation import simulate
 
     begun = Output(out, resume=True, overwrite=False).earlier_settings()

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from lattraj.errors import InputError, TooLargeError
+from lattraj.protection import check_replaceable, protecting
 
 _MAKE_STUDIES = ("cut", "simulate", "demo")
 _MAKE_FITS = ("fit", "demo", "validate")
@@ -29,8 +30,6 @@ def guarded(command: click.Command) -> click.Command:
 
     @functools.wraps(callback)
     def run(**options: Any) -> Any:
-        from lattraj.study.protection import check_replaceable, protecting
-
         inputs = list(_files({name: value for name, value in options.items() if name != "out"}))
         try:
             with protecting(functools.partial(_kept_as, str(command.name), inputs)):

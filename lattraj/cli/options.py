@@ -150,7 +150,7 @@ def prepared(folder: Path, options: dict[str, Any]) -> Iterator[tuple["Study", d
     if (method := options.pop("plot_effect")) != "auto":
         from lattraj.model import build_model
 
-        if options["model"]:
+        if options["model"] not in (None, "default"):
             raise InputError("--plot-effect is for the default model. In a model file, give plot_effect a method.")
         options["model"] = partial(build_model, plot_method=method)
         options["model"].__name__ = f"default, {method}"

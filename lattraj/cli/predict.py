@@ -60,7 +60,7 @@ def predict(folder: Path, out: Path, overwrite: bool, model: str | None, **optio
 
 def _write_table(folder: Path, model: str | None, out: Path, options: dict[str, Any]) -> None:
     from lattraj.derived.products import prediction
-    from lattraj.fitting.files import write_bytes
+    from lattraj.fitting.result_files import write_bytes
     from lattraj.netcdf import netcdf_image
     from lattraj.study.partials import remove_partials
     from lattraj.study.writing import write_table

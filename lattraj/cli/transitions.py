@@ -109,8 +109,8 @@ def _check_out(out: Path | None) -> None:
 
 def _present(result: "xr.Dataset", folder: Path, sections: tuple[str, ...], files: dict[Path, Any]) -> None:
     """``files`` are tables, or figures for .png."""
+    from lattraj.protection import check_replaceable
     from lattraj.report.saved import save_figure, save_result
-    from lattraj.study.protection import check_replaceable
     from lattraj.study.writing import write_table
 
     for file in files:

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from lattraj.finding import Finding
+from lattraj.fitting.arviz_layout import as_fitted
 from lattraj.fitting.draws import Draws
-from lattraj.fitting.layout import as_fitted
 from lattraj.fitting.unseen import unknown_exits
 from lattraj.model.term import Term
 from lattraj.study import Study, remarks

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from lattraj.finding import Finding, Status
-from lattraj.fitting.layout import as_fitted
+from lattraj.fitting.arviz_layout import as_fitted
 from lattraj.study.messages import count, listing
 
 RHAT_LIMIT = 1.01

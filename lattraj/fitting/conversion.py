@@ -7,8 +7,8 @@ import pymc as pm
 import xarray as xr
 
 from lattraj.errors import InputError
+from lattraj.fitting.arviz_groups import add_groups
 from lattraj.fitting.draws import dataset, density_groups
-from lattraj.fitting.groups import add_groups
 from lattraj.fitting.identity import model_fingerprint
 from lattraj.fitting.length import kept_draws, latent_quota
 from lattraj.fitting.result import Fit

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from lattraj.fitting.layout import as_fitted
+from lattraj.fitting.arviz_layout import as_fitted
 from lattraj.model.links.base import Link
-from lattraj.model.links.sticks import StickBreaking
+from lattraj.model.links.stick_breaking import StickBreaking
 from lattraj.model.normal import Array
 from lattraj.model.term import Term
 from lattraj.study import Study

@@ -19,7 +19,7 @@ type ModelLike = pm.Model | Callable[[Study], pm.Model] | str | Path | None
 
 def resolve_model(model: ModelLike, study: Study) -> tuple[str, pm.Model]:
     """A name to show, and the model built for the study."""
-    if model is None:
+    if model is None or (isinstance(model, str) and model == "default" and not Path(model).is_file()):
         return "default", build_model(study)
     if isinstance(model, pm.Model):
         return model.name or "pm.Model", model

@@ -11,7 +11,7 @@ format differs from the one before in
        chains, and ``latent`` need not hold eta. Terms have further kinds.
 4      The study may have a sampling design and the year of its assessment. ``latent`` has the attribute ``weighted``
        if the likelihood was. An own term says what it ``reads``, and has any ``obstacle``. The draws
-       may be laid out for ArviZ: see `lattraj.fitting.layout`.
+       may be laid out for ArviZ: see `lattraj.fitting.arviz_layout`.
 ====== ================================================================================================================
 
 Fits and checkpoints share the number. A fit's ``resume`` group carries its own, because opening a fit and saving it

@@ -1,7 +1,7 @@
 """A fitted model, and its file."""
 
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -15,14 +15,14 @@ from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.fitting.cautions import cautions, unweighted
 from lattraj.fitting.convergence import Approximation, Convergence, Diagnostics, diagnostics_of
 from lattraj.fitting.draws import Draws
-from lattraj.fitting.files import write_bytes
-from lattraj.fitting.memory import memory_limit
+from lattraj.fitting.memory_limits import memory_limit
 from lattraj.fitting.migrations import FORMAT
-from lattraj.fitting.true_states import error_cautions
+from lattraj.fitting.result_files import write_bytes
+from lattraj.fitting.true_state_draws import error_cautions
 from lattraj.fitting.unseen import seldom_seen
-from lattraj.model.files import load_model
 from lattraj.model.links.base import Link
-from lattraj.model.links.sticks import StickBreaking
+from lattraj.model.links.stick_breaking import StickBreaking
+from lattraj.model.model_files import load_model
 from lattraj.model.term import Term
 from lattraj.netcdf import netcdf_image
 from lattraj.study import Study
@@ -43,7 +43,8 @@ class Fit(Draws):
     ----------
     tree
         What ArviZ takes. Its groups include ``posterior``, ``sample_stats`` and ``latent``, and its attributes record
-        the run. PyMC's functions take `trace` instead.
+        the run. PyMC's functions take `trace` instead. For ArviZ's sake a chain's coefficients lie along
+        ``transition`` there, and Laplace's draws in several chains; `posterior` has (from, to) and one chain.
     study
         The study that was fitted.
     terms
@@ -141,7 +142,7 @@ class Fit(Draws):
         tree.attrs = tree.attrs | {
             "lattraj_format": FORMAT,
             "lattraj_version": version("lattraj"),
-            "terms": json.dumps([asdict(term) for term in self.terms]),
+            "terms": json.dumps([term.to_saved() for term in self.terms]),
             "limitation": self.limitation or "",
             "link": self.link.to_json(),
         }
@@ -196,7 +197,7 @@ def load_fit(path: str | Path, model: "ModelLike" = None) -> Fit:
                 raise InputError(f"{file} holds {opened.nbytes / 1e9:,.1f} GB of arrays, more than the memory limit.")
             tree = opened.load()
         study = Study.from_datatree(tree.children["study"])
-        terms = tuple(Term(**fields) for fields in json.loads(tree.attrs.pop("terms")))
+        terms = tuple(Term.from_saved(fields) for fields in json.loads(tree.attrs.pop("terms")))
         limitation = tree.attrs.pop("limitation") or None
         link = Link.from_json(tree.attrs.pop("link")) if "link" in tree.attrs else StickBreaking()
         verdict = Convergence.from_json(tree.attrs.pop("convergence")) if "convergence" in tree.attrs else None
@@ -213,7 +214,7 @@ def load_fit(path: str | Path, model: "ModelLike" = None) -> Fit:
         ) from error
     fit = Fit(tree.drop_nodes("study"), study, terms, limitation, link)
     if model is not None:
-        from lattraj.fitting.own_terms import with_model
+        from lattraj.fitting.reattaching import with_model
 
         fit = with_model(fit, build, str(model) if isinstance(model, str | Path) else "This")
     fit.cache["diagnostics"] = verdict

@@ -8,9 +8,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 
 from lattraj.errors import InputError, UnsupportedModelError
+from lattraj.fitting.arviz_layout import as_fitted
 from lattraj.fitting.draws import Draws, rectangular
 from lattraj.fitting.identity import is_model_of
-from lattraj.fitting.layout import as_fitted
 from lattraj.model.graph.record import Recorder
 from lattraj.model.graph.structure import read_structure
 

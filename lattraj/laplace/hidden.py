@@ -14,7 +14,7 @@ from lattraj.laplace.likelihood import Likelihood
 from lattraj.laplace.precision import Information
 from lattraj.laplace.predictor import read_predictor
 from lattraj.model.graph.structure import Structure
-from lattraj.model.labels import every_previous, moves_of, observed_chains
+from lattraj.model.label_sources import every_previous, moves_of, observed_chains
 from lattraj.model.normal import Array
 from lattraj.study.index import Ints
 

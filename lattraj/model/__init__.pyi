@@ -1,12 +1,12 @@
 from .components import observe, trajectory
-from .files import load_model, model_names, model_source
 from .graph.densities import log_density
 from .graph.nuts import noncentred
 from .label_errors import LabelErrors
 from .links.base import Link
-from .links.risks import CompetingRisks
-from .links.sticks import StickBreaking
+from .links.competing_risks import CompetingRisks
+from .links.stick_breaking import StickBreaking
 from .markov import Markov
+from .model_files import load_model, model_names, model_source
 from .priors import column_sizes, latent_scale, range_limit
 from .risks import Risks
 from .standard import Standard, build_model, formula_terms

@@ -12,8 +12,8 @@ from lattraj.errors import InputError, LattrajWarning
 from lattraj.model.distributions import States
 from lattraj.model.label_errors import LabelErrors, Labels
 from lattraj.model.links.base import Link
-from lattraj.model.links.risks import CompetingRisks
-from lattraj.model.links.sticks import StickBreaking
+from lattraj.model.links.competing_risks import CompetingRisks
+from lattraj.model.links.stick_breaking import StickBreaking
 from lattraj.model.symbolic.marks import Mark
 from lattraj.study import Study
 from lattraj.study.weights import likelihood_weights, sampling_offsets

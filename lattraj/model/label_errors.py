@@ -12,7 +12,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from lattraj.errors import InputError
 from lattraj.kernels.hidden import posterior_states
-from lattraj.model.labels import Sources, every_previous, observed_chains
+from lattraj.model.label_sources import Sources, every_previous, observed_chains
 from lattraj.model.links.base import Link, pick_states
 from lattraj.model.normal import Array
 from lattraj.study import Study

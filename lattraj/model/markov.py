@@ -54,15 +54,16 @@ class Markov:
         initial, drift = (design.fixed if design.columns else "1" for design in (study.initial, study.drift))
         self.covariates = f"initial({initial})"
         self.drivers = f"total({drift})"
-        axes = " + ".join(f"bs({axis}, df=1)" for axis in _free_axes(study))
-        self.position = f"initial({axes})" if axes else _NOTHING
+        self.position = position_factor(study) or _NOTHING
         surrounded = study.has_subplots or study.surroundings is not None
         self.around = "(sqrt(neighbours) + sqrt(surroundings))" if surrounded else _NOTHING
         knots = min(int(np.median(study.index.site_visits)) // _VISITS_A_KNOT, _MOST_KNOTS)
         self.era = f"bs(year, df={knots}, degree=1)" if knots > 1 else _NOTHING
         shape = (len(study.states) - 1, len(study.states))
+        own_stick = np.eye(*shape)
+        earlier_sticks = np.triu(np.ones(shape), 1)
+        self.stay = own_stick - earlier_sticks
         gaps = study.index.interval_years
-        self.stay = np.eye(*shape) - np.triu(np.ones(shape), 1)
         self.usual_gap = float(np.median(gaps)) if len(gaps) else 1.0
 
     def term(self, name: str, formula: str, mean: Any, sd: Any) -> TensorVariable:
@@ -120,11 +121,12 @@ class Markov:
         return formula if study.design("visit", f"0 + {formula}").matrix.any() else None
 
 
-def _free_axes(study: Study) -> list[str]:
-    """The coordinates that vary, and whose names no covariate has taken."""
+def position_factor(study: Study) -> str | None:
+    """Straight lines in the coordinates that vary, and whose names no covariate has taken. None if there are none."""
     if not study.has_coordinates:
-        return []
+        return None
     tables = (table for table in (study.climate, study.events) if table is not None)
     taken = set(study.initial.variables).union(*tables)
     axes = zip(("lon", "lat") if study.geographic else ("x_km", "y_km"), study.coordinates.T, strict=True)
-    return [axis for axis, values in axes if np.ptp(values) and axis not in taken]
+    lines = [f"bs({axis}, df=1)" for axis, values in axes if np.ptp(values) and axis not in taken]
+    return f"initial({' + '.join(lines)})" if lines else None

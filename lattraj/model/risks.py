@@ -12,8 +12,9 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from lattraj.errors import InputError
-from lattraj.model.labels import every_previous
-from lattraj.model.links.risks import PARTS
+from lattraj.model.label_sources import every_previous
+from lattraj.model.links.competing_risks import PARTS
+from lattraj.model.markov import position_factor
 from lattraj.model.spatial.plot_correlation import Geometry
 from lattraj.model.term import Term
 from lattraj.model.terms.context import ContextTerm
@@ -71,19 +72,15 @@ class Risks:
         self._model.lattraj_is_chain = True
         self._hidden = hidden
         self._model.add_coords({"state": list(study.states), "from": list(study.states), "to": list(study.states)})
-        self.covariates = self._slopes("start", study.initial.fixed)
-        self.drivers = self._slopes("change", study.drift.fixed)
+        self.covariates = self._as_visit_formula("start", study.initial.fixed)
+        self.drivers = self._as_visit_formula("change", study.drift.fixed)
         self.visit = study.visit.fixed if study.visit and study.visit.columns else "0"
         self.pairs_a_plot = max(1.0, float((study.cell_previous >= 0).sum() / study.index.n_plots))
         self.pairs_a_plot *= study.cut.get("design_effect", 1)
         has_recent_change = study.is_of_cells and len(set(study.index.interval_end)) > 1
         self._uses_places = study.has_coordinates and not has_recent_change
-        axes = []
-        if self._uses_places:
-            taken = set(study.initial.variables).union(*(t for t in (study.climate, study.events) if t is not None))
-            names = zip(("lon", "lat") if study.geographic else ("x_km", "y_km"), study.coordinates.T, strict=True)
-            axes = [f"bs({axis}, df=1)" for axis, values in names if np.ptp(values) and axis not in taken]
-        self.position = f"0 + initial({' + '.join(axes)})" if axes else "0"
+        position = position_factor(study) if self._uses_places else None
+        self.position = f"0 + {position}" if position else "0"
 
     def term(
         self, name: str, formula: str, sd: Any, *, mean: Any = 0.0, by: str | None = None, parts: Sequence[str] = PARTS
@@ -284,7 +281,7 @@ class Risks:
                     name += f"_{len(self._model.free_RVs)}"
                 if design.part != "visit":
                     has_intercept = "Intercept" in self._study.design(design.part, formula).columns
-                    formula = self._slopes(design.part, formula, intercept="1" if has_intercept else "0")
+                    formula = self._as_visit_formula(design.part, formula, intercept="1" if has_intercept else "0")
                 if design.part == "start":
                     total += self.first(f"first_{name}", formula, first_sd, by=group)
                 total += self.term(name, formula, sd, by=group)
@@ -292,10 +289,10 @@ class Risks:
 
     def add(self, term: RiskTerm, sd: Any, parts: Sequence[str] = PARTS, mean: Any = 0.0) -> TensorVariable:
         """:meta private: Declare a term of any kind, with the priors that `term` takes."""
-        name = term.term.name
+        name = term.spec.name
         if self._hidden and term.design.uses_states:
             raise InputError(
-                f"The term {name} reads earlier states ({term.term.formula}), but only their labels are known. Leave "
+                f"The term {name} reads earlier states ({term.spec.formula}), but only their labels are known. Leave "
                 "it out: each transition has its own coefficients already."
             )
         parts = list(sd if isinstance(sd, Mapping) else parts)
@@ -308,20 +305,20 @@ class Risks:
         n_own = len(term.prior_levels) * len(term.columns) * n_states * (n_states - 1)
         if n_own > term.most_own and "own" in parts and len(parts) > 1:
             parts.remove("own")
-            term.term = replace(term.term, dropped="own")
-        term.term = replace(term.term, parts=" ".join(parts))
+            term.spec = replace(term.spec, dropped="own")
+        term.spec = replace(term.spec, risk_parts=" ".join(parts))
         previous = every_previous(self._study) if self._hidden else self._study.cell_previous
         return term.declare(self._scales(name, sd, parts), mean, previous)
 
-    def _slopes(self, part: Any, formula: str, intercept: str = "0") -> str:
-        """The visit formula that has the other columns of a formula of the start or of the change."""
+    def _as_visit_formula(self, part: Any, formula: str, intercept: str = "0") -> str:
+        """A chain has visit terms alone: an initial formula f becomes initial(f), and a drift formula g total(g)."""
         if not set(self._study.design(part, formula or "1").columns) - {"Intercept"}:
             return intercept
         word = "initial" if part == "start" else "total"
         return f"{intercept} + {word}({formula})"
 
     def _scales(self, name: str, sd: Any, parts: list[str]) -> TensorVariable:
-        """(part)"""
+        """(part): the prior sd of each. A distribution becomes the random variable ``sigma_NAME``."""
         if isinstance(sd, Mapping):
             return pt.stack([self._scales(f"{name}_{part}", sd[part], [part])[0] for part in parts])
         if isinstance(sd, TensorVariable) and sd.owner and isinstance(sd.owner.op, RNGConsumerOp) and not sd.name:

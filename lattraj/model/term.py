@@ -1,7 +1,8 @@
 """What a saved fit remembers about each additive term of eta."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
 Part = Literal["start", "change", "visit", "eta"]
 
@@ -25,8 +26,8 @@ class Term:
     icar    (stick, site) at the start, (stick, step)     ``name_sd`` (stick)
     group   (stick, ``name_level``, ``name_column``)      ``name_sd`` (stick, ``name_column``)
     risk,   (``name_level``, ``name_column``,             ``name_sd`` (``name_value``). A walk holds its
-    shares, ``name_value``), for the ``parts`` of         innovations at its knots, and has ``name_rate``;
-    smooth, `lattraj.model.links.risks.basis`             a field likewise, and has ``name_knots``
+    shares, ``name_value``), for the ``risk_parts`` of    innovations at its knots, and has ``name_rate``;
+    smooth, `lattraj.model.links.competing_risks.basis`             a field likewise, and has ``name_knots``
     walk,
     field
     other   nothing: see `is_own`
@@ -50,8 +51,8 @@ class Term:
     reverts: bool = False
     tiled: bool | None = None
     """Whether a spatial term is the tiled approximation; None if the fit did not record that."""
-    parts: str | None = None
-    """Of a term of competing risks, with spaces between them."""
+    risk_parts: str | None = None
+    """Of a chain's term: "first", or some of "pace pull own". Its `part` is always "visit"."""
     dropped: str | None = None
     """A part that was asked for, and left out for its size."""
     reads: tuple[str, ...] | None = None
@@ -62,6 +63,30 @@ class Term:
     def __post_init__(self) -> None:
         if self.reads is not None:
             object.__setattr__(self, "reads", tuple(self.reads))
+
+    def to_saved(self) -> dict[str, Any]:
+        fields = asdict(self)
+        fields["parts"] = fields.pop("risk_parts")
+        return fields
+
+    @classmethod
+    def from_saved(cls, saved: Mapping[str, Any]) -> "Term":
+        fields = {name: value for name, value in saved.items() if name != "parts"}
+        return cls(**fields, risk_parts=saved.get("parts"))
+
+    @property
+    def parts(self) -> str | None:
+        """The name of `risk_parts` in release 0.3.0."""
+        return self.risk_parts
+
+    @property
+    def is_of_chain(self) -> bool:
+        return bool(self.risk_parts)
+
+    @property
+    def is_of_first_state(self) -> bool:
+        """Whether it is a chain's, and acts on the state in which a site is first seen."""
+        return self.risk_parts == "first"
 
     @property
     def is_own(self) -> bool:

@@ -26,7 +26,7 @@ from lattraj.raster.regions import Regions
 from lattraj.raster.series import Series
 from lattraj.raster.windows import RADIUS
 from lattraj.study import Study, limits
-from lattraj.study.core import build
+from lattraj.study.core import study_from_tables
 from lattraj.study.exporting import check_folder, write_folder
 from lattraj.study.map_counts import MapCounts
 from lattraj.study.messages import Notes, listing
@@ -130,7 +130,7 @@ def cut_study(
             tables, settings = _cut_cells(stack, maps, dated, labels, ignore, parts)
         else:
             tables, settings = _cut_blocks(stack, maps, dated, labels, ignore, parts, size, spacing, coverage)
-    study = build(tables, Notes(), **settings)
+    study = study_from_tables(tables, Notes(), **settings)
     if out is not None:
         remove_partials(write_folder(out, tables, settings, overwrite=overwrite).iterdir())
     return study

@@ -3,7 +3,7 @@
 import os
 
 from lattraj.derived.analysis.validation.holdout import default_cuts
-from lattraj.fitting.commands import FitCommands, command_line
+from lattraj.fitting.refit_commands import FitCommands, command_line
 
 _FOLDS = 5
 PLACEHOLDERS = {"STUDY": "the study's folder", "DIR": "a folder with the saved fit", "MODEL": "the model's file"}

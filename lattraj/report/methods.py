@@ -131,7 +131,7 @@ def _model(fit: Fit) -> list[str]:
     parts = {"start": "The initial state had", "change": "The yearly change had", "visit": "Each visit had"}
     parts |= {"visit": "The transitions had"} if fit.link.reads_previous else {}
     for part, opening in parts.items():
-        if own := [_term(term) for term in terms if ("start" if term.parts == "first" else term.part) == part]:
+        if own := [_term(term) for term in terms if ("start" if term.is_of_first_state else term.part) == part]:
             words.append(f"{opening} these terms: {'; '.join(own)}.")
     if fit.is_weighted and not fit.study.is_of_cells:
         words.append(

@@ -16,8 +16,8 @@ from lattraj.derived.analysis.validation.backtest import Backtest, backtest_of
 from lattraj.derived.products.scenario_files import load_scenarios
 from lattraj.errors import LattrajWarning, UnsupportedModelError
 from lattraj.fitting import Fit, parallel
-from lattraj.fitting.files import write_bytes
 from lattraj.fitting.result import FIT_FILE
+from lattraj.fitting.result_files import write_bytes
 from lattraj.report import diagnostics, sections
 from lattraj.report.blocks import Blocks, Text
 from lattraj.report.commands import Commands

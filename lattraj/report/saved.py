@@ -10,7 +10,7 @@ import xarray as xr
 from lattraj.errors import LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.fitting.draws import fit_digest
-from lattraj.fitting.files import write_bytes
+from lattraj.fitting.result_files import write_bytes
 from lattraj.netcdf import netcdf_image, read_dataset
 
 _FILES = {"priors": "checks/priors.nc", "state order": "checks/state_order.nc"}

@@ -11,7 +11,7 @@ import pandas as pd
 from lattraj.errors import LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.fitting.draws import fit_digest
-from lattraj.fitting.files import write_bytes
+from lattraj.fitting.result_files import write_bytes
 from lattraj.report.blocks import Blocks, Image, Table, Text
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 from lattraj.derived.analysis.checks.sizes import check_findings
 from lattraj.derived.analysis.differences import unknown_change
 from lattraj.derived.analysis.validation.backtest import Backtest, was_chosen
-from lattraj.derived.products.cautions import follows_counts, reversed_trends
+from lattraj.derived.products.forecast_cautions import follows_counts, reversed_trends
 from lattraj.derived.products.sensitivity import largest_shifts
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.finding import Finding

@@ -9,7 +9,8 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.model.graph.advice import in_words
 from lattraj.model.graph.nuts import noncentred
-from lattraj.sampler.selection import has_another_link, warn_of_stepping_aside
+from lattraj.model.graph.structure import is_stick_breaking
+from lattraj.sampler.selection import warn_of_stepping_aside
 from lattraj.sampler.step import PolyaGammaGibbs
 from lattraj.sampler.view.assignment import mends_for_own_terms
 from lattraj.study.messages import listing
@@ -52,7 +53,7 @@ def _step(model: pm.Model, sampler: str, *, may_step_aside: bool) -> tuple[pm.Mo
     if sampler not in SAMPLERS:
         raise InputError(f"There is no sampler {sampler!r}. Choose one of {', '.join(SAMPLERS)}, or in fit laplace.")
     given = None
-    if sampler != "nuts" and not (sampler == "auto" and has_another_link(model)):
+    if sampler != "nuts" and not (sampler == "auto" and not is_stick_breaking(model)):
         try:
             given = PolyaGammaGibbs(model=model, collapsed=sampler != "gibbs")
         except UnsupportedModelError as error:

@@ -61,7 +61,10 @@ _EVEN_STEPS = 130
 
 
 def choose_schedule(state: State) -> str:
-    """The utilities serve a tiled study without subplots, alone if their block draws every term."""
+    """A tiled study without subplots gets `UtilityBlock`, and the trajectory too unless that block draws every term.
+
+    Any other gets "hamiltonian". A utility is eta less a logistic threshold, and its sign is the observation.
+    """
     for block in UtilityBlock.for_model(state):
         whole = len(block.integrated) == len(state.effects) and state.coefficients.n_joint == len(state.design.varies)
         return "utilities" if whole else "utilities and hamiltonian"

@@ -5,11 +5,9 @@ from typing import Any
 
 import pymc as pm
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from lattraj.errors import LattrajWarning, UnsupportedModelError
-from lattraj.model.links.sticks import StickBreaking
-from lattraj.model.symbolic.marks import Mark
+from lattraj.model.graph.structure import is_stick_breaking, links_of
 from lattraj.sampler.frames import sample_call
 from lattraj.sampler.view.assignment import assign
 from lattraj.sampler.view.state import State
@@ -50,19 +48,8 @@ def automatic_share() -> list[Variable]:
     return _choice["state"].assignment.owned if _choice["state"] else []
 
 
-def has_another_link(model: pm.Model) -> bool:
-    """Whether a model names a link other than stick-breaking."""
-    return any(type(link) is not StickBreaking for link in _links(model))
-
-
-def _links(model: pm.Model) -> list[Any]:
-    """One for each of lattraj's components in the model."""
-    ops = (variable.owner.op for variable in ancestors(model.observed_RVs + model.potentials) if variable.owner)
-    return [op.facts.get("link", StickBreaking()) for op in ops if isinstance(op, Mark)]
-
-
 def view_or_warning(model: pm.Model, allowed: set[Variable], quiet: bool) -> State | None:
-    if not _links(model) or has_another_link(model):
+    if not links_of(model) or not is_stick_breaking(model):
         return None
     try:
         state = State(assign(model, allowed))

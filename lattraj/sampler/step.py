@@ -52,6 +52,9 @@ class PolyaGammaGibbs(BlockedStep):
     ``pm.sample()`` chooses it for any model whose likelihood comes from ``observe``. It reads the terms of eta and
     their priors from the model, and raises `UnsupportedModelError` for a model that it cannot honour.
 
+    By default most of a sweep is a Hamiltonian trajectory through all the terms. The Pólya-Gamma draws then come in a
+    quarter of the sweeps or more.
+
     Parameters
     ----------
     vars

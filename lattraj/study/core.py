@@ -117,7 +117,7 @@ class Study(StudyData):
         """
         tables = observations, plots, subplots, climate, events, surroundings, None, None, adjacency
         given = dict(zip(joining.TABLES, tables, strict=True))
-        return build(
+        return study_from_tables(
             given,
             Notes(),
             initial=initial,
@@ -362,7 +362,7 @@ class Study(StudyData):
         return f"<Study of {sizes[0]}, {sizes[1]}; states {listing(self.states)}>"
 
 
-def build(given: Mapping[str, Any], notes: Notes, **options: Any) -> Study:
+def study_from_tables(given: Mapping[str, Any], notes: Notes, **options: Any) -> Study:
     """Check and join the tables, by name, under the options of ``Study.from_tables``, and issue the warnings."""
     try:
         priors = json.loads(json.dumps(dict(options.get("priors") or {}), default=lambda value: value.tolist()))

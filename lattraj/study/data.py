@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from lattraj.errors import InputError
 from lattraj.study import geometry, limits
-from lattraj.study.formulas import groups
+from lattraj.study.formulas import bar_terms
 from lattraj.study.formulas.design import Design, Part
 from lattraj.study.formulas.history import History
 from lattraj.study.formulas.past import Past
@@ -218,10 +218,10 @@ class StudyData:
         """The levels of a column, and that of each site ("start"), step ("change") or cell ("visit")."""
         index = self.index
         column = column_name(column)
-        groups.group_home(column, self._tables, visit=part == "visit")
+        bar_terms.group_home(column, self._tables, visit=part == "visit")
         if part == "visit":
-            return groups.levels(self.group_labels(column, index.cell_site, index.cell_year))
-        levels, level = groups.levels(self.group_labels(column, np.arange(len(index.site_plot)), 0))
+            return bar_terms.levels(self.group_labels(column, index.cell_site, index.cell_year))
+        levels, level = bar_terms.levels(self.group_labels(column, np.arange(len(index.site_plot)), 0))
         return levels, level if part == "start" else level[index.step_site]
 
     def group_labels(
@@ -235,7 +235,7 @@ class StudyData:
     ) -> NDArray[Any]:
         """(row,): the group of each site in each year, as text. The tables replace the study's."""
         site, year = (each.astype(np.int64).ravel() for each in np.broadcast_arrays(site, year))
-        return groups.group_labels(column_name(column), self._tables, site, year, covariates, observations)
+        return bar_terms.group_labels(column_name(column), self._tables, site, year, covariates, observations)
 
     @cached_property
     def has_coordinates(self) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 from lattraj.errors import InputError
 from lattraj.study import limits
 from lattraj.study.accuracy import Assessment
-from lattraj.study.core import Study, build
+from lattraj.study.core import Study, study_from_tables
 from lattraj.study.messages import WARNING, Notes, listing, nearest, printable, quoted, suggestion
 from lattraj.study.reading import files, loading, locations, map_tables
 from lattraj.study.reading.joining import TABLES, column_entries
@@ -166,7 +166,7 @@ def read_study(
                 continue
             names = {ours: theirs for scope, ours, theirs in entries if name in scope}
             given[name] = loading.load(file, names, notes, sheet=sheet, encoding=encoding, crs=options.get("crs"))
-        return build(given, notes, **options)
+        return study_from_tables(given, notes, **options)
     except InputError as error:
         # A guessed encoding or a misnamed file is often the cause.
         raise InputError("\n".join([str(error), *(WARNING + line for line in notes.warnings)])) from None

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lattraj.errors import InputError
-from lattraj.study.formulas.groups import levels
+from lattraj.study.formulas.bar_terms import levels
 from lattraj.study.geometry import Floats
 from lattraj.study.index import Ints
 from lattraj.study.messages import Notes, count, listing, quoted, suggestion

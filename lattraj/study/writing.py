@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from lattraj.study.protection import check_replaceable
+from lattraj.protection import check_replaceable
 
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")

@@ -8,7 +8,7 @@ import pytest
 
 import lattraj as lt
 from lattraj.derived.analysis.validation.scores import interval_score
-from lattraj.fitting.latent import FittedEta
+from lattraj.fitting.fitted_eta import FittedEta
 from lattraj.model.graph.structure import read_structure
 from lattraj.model.symbolic.queries import of_variables
 from tests.chain.support import MOVES, STATES, courses, plain, run, study_of, table_of
@@ -60,9 +60,9 @@ def test_the_saved_terms_give_back_the_models_eta():
     eta = of_variables(model, [read_structure(model).eta])(point)[0]
     fitted = FittedEta(lt.from_trace(prior, model, study))
     assert {"recent", "neighbours", "surroundings", "era", "plots", "visit"} <= {
-        each.term.name for each in fitted.terms
+        each.spec.name for each in fitted.terms
     }
-    np.testing.assert_allclose(fitted.at(slice(1), np.arange(eta.shape[1]))[0], eta, atol=1e-4)
+    np.testing.assert_allclose(fitted.eta_at(slice(1), np.arange(eta.shape[1]))[0], eta, atol=1e-4)
 
 
 def test_the_bands_of_a_forecast_widen_with_the_years_shocks():

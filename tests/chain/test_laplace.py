@@ -107,6 +107,17 @@ def test_dense_panels_give_the_products_of_the_plain_matrix(monkeypatch, seed):
     np.testing.assert_allclose(matrix.premultiplied(by).gram(), turned.T @ turned, atol=1e-10)
 
 
+def test_the_draws_do_not_depend_on_the_threads(monkeypatch):
+    monkeypatch.setattr("lattraj.laplace.panels._FEWEST_PRODUCTS", 1)
+    monkeypatch.setattr("lattraj.laplace.panels._FEWEST_COLUMNS", 1)
+    monkeypatch.setattr("lattraj.laplace.panels._FEWEST_FOR_THREADS", 1)
+    study = lt.simulate(plots=12, layout=None, states=3, visits=3).study
+    alone, shared = (
+        lt.fit(study, model=plain(by_plot), draws=20, cores=cores, seed=0).posterior.drop_attrs() for cores in (1, 3)
+    )
+    assert alone.identical(shared)
+
+
 def test_a_scale_traced_on_its_own_values_has_the_density_of_the_whole():
     laplace = laplace_of(MODELS["chain"]())
     laplace.find_mode()
@@ -256,7 +267,7 @@ def test_a_model_that_it_cannot_honour_gets_nuts_with_the_reason(yearly, monkeyp
     def chosen(model, sampler):
         raise KeyError(sampler)
 
-    monkeypatch.setattr("lattraj.fitting.fitter.step_or_nuts", chosen)
+    monkeypatch.setattr("lattraj.fitting.by_sampling.step_or_nuts", chosen)
     with (
         pytest.warns(lt.LattrajWarning, match=f"NUTS samples this model.*{reason}"),
         pytest.raises(KeyError, match="nuts"),

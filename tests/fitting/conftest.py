@@ -20,7 +20,7 @@ def tiny_fit(tiny_study):
 def short_stretches(monkeypatch):
     """Swap chains and write a checkpoint after every step."""
     monkeypatch.setattr("lattraj.fitting.running.rounds.STRETCH_SECONDS", 0.0)
-    monkeypatch.setattr("lattraj.fitting.running.checkpoint.CHECKPOINT_SECONDS", 0.0)
+    monkeypatch.setattr("lattraj.fitting.running.output.CHECKPOINT_SECONDS", 0.0)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -97,7 +97,7 @@ def test_ctrl_c_exits_with_130_and_says_how_to_go_on(monkeypatch):
         error.add_note("Use --resume.")
         raise error
 
-    monkeypatch.setattr("lattraj.fitting.fitter._fit", interrupt)
+    monkeypatch.setattr("lattraj.fitting.fitter.fit_by_sampling", interrupt)
     result = run("fit", "study", "--out", "out")
     assert result.exit_code == 130 and "Interrupted. Use --resume." in result.stderr
 

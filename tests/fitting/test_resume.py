@@ -22,7 +22,7 @@ from filelock import FileLock
 
 from lattraj import InputError
 from lattraj.fitting import load_fit
-from lattraj.fitting.running.checkpoint import Output
+from lattraj.fitting.running.output import Output
 from lattraj.fitting.running.packing import pack, unpack
 from lattraj.model import Standard, observe, trajectory
 from tests.fitting.support import assert_same_draws, make_study, quiet_fit, toy
@@ -150,7 +150,7 @@ def test_ctrl_c_loses_nothing_with_any_step(tiny_study, tmp_path, monkeypatch, o
 
 def test_rounds_are_the_same_after_an_interruption(tiny_study, tmp_path, monkeypatch):
     for name, value in {
-        "fitter.FIRST_DRAWS": 20,
+        "by_sampling.FIRST_DRAWS": 20,
         "length.MOST_DRAWS": 100,
         "length.MOST_LATENT": 50,
     }.items():
@@ -163,7 +163,7 @@ def test_rounds_are_the_same_after_an_interruption(tiny_study, tmp_path, monkeyp
 
 
 def test_a_chain_on_its_way_warms_up_again_once_and_resumes_like_any_other(tiny_study, tmp_path, monkeypatch, capsys):
-    for name in ("fitter.FIRST_DRAWS", "length.MOST_DRAWS"):
+    for name in ("by_sampling.FIRST_DRAWS", "length.MOST_DRAWS"):
         monkeypatch.setattr(f"lattraj.fitting.{name}", 10)
     monkeypatch.setattr("lattraj.sampler.step._RETUNING_STEPS", 5)
     first = quiet_fit(tiny_study, draws=None)
@@ -185,7 +185,7 @@ def test_a_chain_on_its_way_warms_up_again_once_and_resumes_like_any_other(tiny_
         return written
 
     monkeypatch.setattr("lattraj.fitting.running.rounds.STRETCH_SECONDS", 0.0)
-    monkeypatch.setattr("lattraj.fitting.running.checkpoint.CHECKPOINT_SECONDS", 0.0)
+    monkeypatch.setattr("lattraj.fitting.running.output.CHECKPOINT_SECONDS", 0.0)
     monkeypatch.setattr(Output, "checkpoint", stop_among_the_new_draws)
     with pytest.raises(KeyboardInterrupt):
         quiet_fit(tiny_study, draws=None, out=tmp_path)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from click.testing import CliRunner
 from scipy.linalg import expm
@@ -49,7 +50,7 @@ def fits(monkeypatch):
     """The models and studies that were fitted. markov counts, memory nearly so, and default turns all to forest."""
     made = []
 
-    def stand_in(study, *, model=None, attrs=None, **options):
+    def stand_in(study, model, _, *, attrs=None, **options):
         made.append((model, study))
         design = study.design("visit", "0 + previous")
         matrix = markov_matrix(consecutive_counts(study))
@@ -60,7 +61,9 @@ def fits(monkeypatch):
         fit.tree.attrs |= {"model": model or "default", **(attrs or {})}
         return fit
 
-    monkeypatch.setattr("lattraj.fitting.fitter._fit", stand_in)
+    monkeypatch.setattr("lattraj.fitting.fitter.resolve_model", lambda model, _: (model, pm.Model()))
+    monkeypatch.setattr("lattraj.fitting.fitter.fit_by_laplace", stand_in)
+    monkeypatch.setattr("lattraj.fitting.fitter.fit_by_sampling", stand_in)
     monkeypatch.setattr("lattraj.derived.analysis.validation.validator._check_model", lambda *_: None)
     monkeypatch.setattr("lattraj.model.model_source", str, raising=False)
     return made

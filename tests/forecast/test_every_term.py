@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import lattraj as lt
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.model.sticks import force
 from tests.forecast.test_memory import SEEN, study_of
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from lattraj.model.links.quadrature import expected_probabilities
-from lattraj.model.links.sticks import StickBreaking
+from lattraj.model.links.stick_breaking import StickBreaking
 from lattraj.model.normal import Normal
 from lattraj.model.spatial import kriging, plot_correlation
 from lattraj.model.spatial.correlation import KERNELS, NUGGET, correlation

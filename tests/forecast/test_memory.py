@@ -10,7 +10,7 @@ from lattraj.derived import PlacePredictor, compare_scenarios, predict, project,
 from lattraj.derived.analysis.checks.replicates import replicates
 from lattraj.derived.analysis.validation.forecasts import PATHS, forecast
 from lattraj.derived.analysis.validation.holdout import split
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.model.term import Term
 from lattraj.study import Study

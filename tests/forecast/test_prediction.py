@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from lattraj.derived.engine import moments
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.products.prediction import PlacePredictor, predict
 from lattraj.derived.products.scenarios import project
 from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
@@ -29,8 +29,8 @@ def test_fitted_sites_equal_dense_conditioning(which, year, monkeypatch, request
     site = np.arange(len(world.plot))
     dense = [world.dense(site, np.full(len(site), year), draw) for draw in range(2)]
     model, index, years = FittedModel(world.fit), world.study.index, np.full(5, year)
-    at = model.at_sites(index.visit_year[visit_before(index, years)], years[None], [Forcing(world.study.sites)])
-    ((_, ours),) = moments.site_moments(model, at, site)
+    targets = model.at_sites(index.visit_year[visit_before(index, years)], years[None], [Forcing(world.study.sites)])
+    ((_, ours),) = moments.site_moments(model, targets, site)
     ((root, scale),) = ours.factors
     tied = (root @ root.mT)[..., None] * np.broadcast_to(scale, ours.mean.shape)[:, None] ** 2
     for draw, (mean, covariance) in enumerate(dense):
@@ -117,7 +117,7 @@ def test_events_at_fitted_plots_count_only_outside_the_visits():
 def test_a_fit_that_did_not_record_its_tiling_is_read_by_its_models_name(undamped, name, tiled):
     fit = replace(undamped.fit, tree=undamped.fit.tree.copy())
     fit.tree.attrs["model"] = name
-    assert {term.term.tiled for term in FittedModel(fit).terms if term.term.kernel} == {tiled}
+    assert {term.spec.tiled for term in FittedModel(fit).terms if term.spec.kernel} == {tiled}
 
 
 def test_unnamed_places_take_further_climate_from_their_nearest_plot(undamped):

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from lattraj.derived.engine import paths
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.products.scenario_files import load_scenarios, save_scenario
 from lattraj.derived.products.scenarios import compare_scenarios, project
 from lattraj.errors import InputError, LattrajWarning
@@ -35,10 +35,12 @@ def test_paths_have_the_dense_joint_distribution(which, start, times, monkeypatc
     monkeypatch.setattr(paths, "_SITE_VALUES", 50_000)
     index, model, times, n = world.study.index, FittedModel(world.fit), np.array(times), 2500
     visit = index.visit_bounds[:-1] if start == "first" else index.visit_bounds[1:] - 1
-    at = model.at_sites(index.visit_year[visit], index.visit_year[visit] + times[:, None], [Forcing(world.study.sites)])
+    targets = model.at_sites(
+        index.visit_year[visit], index.visit_year[visit] + times[:, None], [Forcing(world.study.sites)]
+    )
     draws, sites = np.repeat([0, 1], n), len(world.plot)
     eta = np.zeros((2 * n, 2, len(times), sites))
-    for step in paths.draw_paths(model, at, draws, np.random.default_rng(0)):
+    for step in paths.draw_paths(model, targets, draws, np.random.default_rng(0)):
         eta[step.paths, :, step.time] = step.eta
     site, year = np.tile(np.arange(sites), len(times)), (index.visit_year[visit][world.plot] + times[:, None]).ravel()
     for draw in range(2):

@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import lattraj as lt
+from lattraj.fitting.identity import model_fingerprint, resolve_model
 from lattraj.model.distributions import StickBreaking, ZeroSum
 from lattraj.model.graph.record import Recorder
 from lattraj.model.symbolic.queries import evaluator, interpret
@@ -190,3 +191,9 @@ def test_bad_model_files_name_the_mend(tmp_path, study, text, message):
 def test_a_misspelt_model_name_gets_the_nearest():
     with pytest.raises(lt.InputError, match="Did you mean 'flexible'"):
         lt.load_model("flexable")
+
+
+def test_the_name_default_gives_the_model_that_is_fitted_unless_told_otherwise():
+    study = with_priors({"sigma_zeta": {"family": "Exponential", "lam": 2}})
+    named, unnamed = (model_fingerprint(resolve_model(model, study)[1]) for model in ("default", None))
+    assert named == unnamed

@@ -16,7 +16,7 @@ import lattraj as lt
 from lattraj.cli import main
 from lattraj.derived.analysis.validation.backtest import backtest_of
 from lattraj.finding import Finding
-from lattraj.fitting.running.checkpoint import Output
+from lattraj.fitting.running.output import Output
 from lattraj.model.term import Term
 from lattraj.report.commands import Commands
 from lattraj.report.methods import methods
@@ -118,7 +118,7 @@ def test_a_resumed_validation_recalls_its_settings_and_a_refused_one_changes_non
 
 
 def test_auto_recalls_its_seed_takes_up_a_later_backtest_and_is_not_advised_again(study, tmp_path, monkeypatch):
-    monkeypatch.setattr("lattraj.derived.analysis.validation.choice.CANDIDATES", ("markov",))
+    monkeypatch.setattr("lattraj.derived.analysis.validation.model_choice.CANDIDATES", ("markov",))
     options = {"model": "auto", "out": tmp_path, **QUIET}
     fit = lt.fit(study, draws=20, seed=7, **options)
     (trial,) = tmp_path.glob("auto/forecasts/*")

@@ -7,7 +7,7 @@ from scipy.stats import binom, chi2_contingency
 
 from lattraj.derived import predictive_checks
 from lattraj.derived.analysis.checks.statistics import dispersion, kappa, study_statistics
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.paths import draw_paths
 from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.fitting import Fit
@@ -51,8 +51,8 @@ def test_replicates_have_the_dense_mean_and_covariance_of_every_kind_of_term(tru
     n = 5000
     within, between = np.zeros((2, n, 2, len(site)))
     for eta, fresh in (within, ("site",)), (between, ("site", "plot")):
-        for step in draw_paths(model, model.at_visits(fresh=fresh), np.zeros(n, dtype=int), rng):
-            eta[np.ix_(step.paths, range(2), index.rank_cell[step.time])] = step.eta
+        for survey in draw_paths(model, model.at_visits(fresh=fresh), np.zeros(n, dtype=int), rng):
+            eta[np.ix_(survey.paths, range(2), index.rank_cell[survey.time])] = survey.eta
     within, between = within.reshape(n, -1), between.reshape(n, -1)
     for draws, mean, covariance in (
         (within, fixed + sum(shifts[3:]), sum(covariances[:3])),

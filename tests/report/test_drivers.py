@@ -12,7 +12,7 @@ from scipy.special import expit
 import lattraj as lt
 from lattraj.cli import main
 from lattraj.derived.analysis.cover import Panel, cover_history
-from lattraj.derived.products import cautions
+from lattraj.derived.products import forecast_cautions
 from lattraj.model.term import Term
 from tests.toy import toy_study
 
@@ -164,8 +164,8 @@ def test_fitted_gains_and_losses_start_from_the_observed_states():
 
 @pytest.mark.parametrize(("shrub", "warned"), [(0.2, False), (0.4, True)])
 def test_a_state_with_no_net_change_may_return_to_the_cover_that_it_has_had(monkeypatch, shrub, warned):
-    monkeypatch.setattr(cautions, "unforced_cover", lambda fit, years: np.tile([1 - shrub, shrub], (8, 1)))
-    assert bool(cautions.reversed_trends(fit_with(comes_and_goes(), start=("1", [[0.0]])), 10)) == warned
+    monkeypatch.setattr(forecast_cautions, "unforced_cover", lambda fit, years: np.tile([1 - shrub, shrub], (8, 1)))
+    assert bool(forecast_cautions.reversed_trends(fit_with(comes_and_goes(), start=("1", [[0.0]])), 10)) == warned
 
 
 def test_the_command_writes_the_tables_and_refuses_other_names(good_fit, tmp_path):

@@ -11,7 +11,7 @@ from lattraj.kernels.batches import cut
 from lattraj.kernels.special import exp, hazard, log
 from lattraj.sampler.kernels import leapfrog
 from lattraj.sampler.moves.polya_gamma import draw_polya_gamma
-from lattraj.sampler.view.design import DistinctRows
+from lattraj.sampler.view.coefficient_matrix import DistinctRows
 from lattraj.sampler.view.observations import log_expit_sum, truncated_normal
 
 ALPHA = 1e-4

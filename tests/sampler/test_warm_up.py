@@ -1,5 +1,6 @@
 """What warm-up achieves, when it ends, and what a saved chain keeps of it."""
 
+import warnings
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -21,9 +22,9 @@ def run(step, point, steps):
     return points
 
 
-def lasting_states(prior):
-    """A model of sites that nearly all keep their state, so that sigma_zeta is large and far from a small start."""
-    study = toy_study(plots=40, visits=(3,), layout=HEXAGONS, states=2, initial="1", drift="1")
+def lasting_states(prior, plots=40):
+    """Sites that nearly all keep their state, so that sigma_zeta is large and far from a small start; and a model."""
+    study = toy_study(plots=plots, visits=(3,), layout=HEXAGONS, states=2, initial="1", drift="1")
     rows = study.observations
     kept = rows.groupby(["plot", "subplot"])["state"].transform("first")
     study = study.with_observations(rows.assign(state=kept.where(np.arange(len(rows)) % 23 > 0, rows["state"])))
@@ -31,7 +32,7 @@ def lasting_states(prior):
         sigma_zeta = prior("sigma_zeta")
         change = lt.subplot_effect("epsilon", study, 0.1 * sigma_zeta)
         lt.observe(study, lt.trajectory(study, pm.Normal("zeta", 0, sigma_zeta, dims=("stick", "site")), change))
-    return model
+    return study, model
 
 
 def log_sigma_zeta_after_warm_up(model, start, tune, seed, monkeypatch):
@@ -45,20 +46,42 @@ def log_sigma_zeta_after_warm_up(model, start, tune, seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_scale_that_is_near_zero_leaves_it(seed, monkeypatch):
-    model = lasting_states(lambda name: pm.HalfNormal(name, 3))
+    model = lasting_states(lambda name: pm.HalfNormal(name, 3))[1]
     assert log_sigma_zeta_after_warm_up(model, -15.0, 40, seed, monkeypatch).min() > 0
 
 
-def test_warm_up_goes_on_while_a_chain_climbs(monkeypatch):
-    """Trajectories of two steps make the climb outlast the warm-up that was asked for, after which none has arrived.
+@pytest.mark.parametrize("most_steps", [2, pytest.param(None, marks=pytest.mark.slow)], ids=["hobbled", "as it is"])
+def test_a_default_fit_converges_or_says_that_it_has_not(most_steps, monkeypatch):
+    """All chains start far below the posterior. With trajectories of two steps some stall, which looks like arrival.
 
-    About a third of such chains stall on the way, which looks like arrival. So fewer than two of eight arrive by a
-    chance of 0.3%.
+    At so large a scale the likelihood is flat in it, so the posterior of log sigma_zeta is its prior, N(15, 1).
     """
-    monkeypatch.setattr("lattraj.sampler.moves.hamiltonian._MOST_STEPS", 2)
-    model = lasting_states(lambda name: pm.LogNormal(name, 15, 1))
-    ends = np.array([log_sigma_zeta_after_warm_up(model, 2.0, 100, seed, monkeypatch).mean() for seed in range(8)])
-    assert (abs(ends - 15) < 2.5).sum() >= 2
+    if most_steps:
+        monkeypatch.setattr("lattraj.sampler.moves.hamiltonian._MOST_STEPS", most_steps)
+        monkeypatch.setattr("lattraj.fitting.length.MOST_DRAWS", 250)
+    monkeypatch.setattr(starts, "_SCALES", (np.exp(2.0),) * 2)
+    monkeypatch.setattr(starts, "_UNLIKELY", np.inf)
+    study, model = lasting_states(lambda name: pm.LogNormal(name, 15, 1), plots=10)
+    with warnings.catch_warnings(record=True, action="always", category=lt.LattrajWarning) as caught:
+        fit = lt.fit(study, model=model, cores=1, seed=0, progressbar=False)
+
+    is_warned = any(str(each.message).startswith("Not converged") for each in caught)
+    assert is_warned != fit.convergence.converged
+    assert fit.convergence.converged or most_steps
+    if fit.convergence.converged:
+        logs = np.log(fit.posterior["sigma_zeta"])
+        error = 4 / 400**0.5  # Four Monte Carlo errors, at the least ESS of a converged fit.
+        assert abs(logs.mean() - 15) < error and abs(logs.std() - 1) < error
+
+
+def test_warm_up_goes_on_until_the_chain_has_arrived(monkeypatch):
+    monkeypatch.setattr(Transit, "arrived", property(lambda transit: transit.learnt["warm-up: sweeps"][0] >= 260))
+    model = lasting_states(lambda name: pm.HalfNormal(name, 3), plots=4)[1]
+    step = lt.PolyaGammaGibbs(model=model, rng=0)
+    point = run(step, model.initial_point(), 100)[-1]
+    step.stop_tuning()
+    step.step(point)
+    assert 260 <= step.proposals["warm-up: sweeps"][0] < 600
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,7 @@ def test_a_component_of_the_sticks_says_what_a_chain_has_instead(study, part):
 @pytest.mark.parametrize("sd", [0.5, {"pace": 0.5}, {"pace": 0.5, "first": 1}])
 def test_a_group_has_one_effect_on_the_first_states_and_one_on_the_transitions(study, sd):
     model = chain(lambda _, risks: risks.groups(sd))(study.with_formulas(initial="1 + (1 | region)"))
-    parts = [each.term.parts for each in read_structure(model).addends if each.term.group]
+    parts = [each.term.risk_parts for each in read_structure(model).addends if each.term.group]
     assert parts == ["first", "pace" if isinstance(sd, dict) else "pace pull own"]
 
 

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 
 from lattraj.derived.analysis.checks.replicates import drawn_states
 from lattraj.derived.analysis.past.counted import land_in
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.groups import Groups
-from lattraj.derived.engine.model import FittedModel
 from lattraj.derived.engine.paths import spread_draws
 from lattraj.derived.engine.summaries import SUMMARIES, summarised
 from lattraj.fitting import Fit
@@ -47,20 +47,22 @@ class Panel:
 
     def cover(self, state: Ints) -> NDArray[np.float64]:
         """(year, state): the shares of the whole, for a state at each of ``cells``."""
-        size = len(self.years) * self.n_states
-        before = self.later - 1
-        after = self.later
-        moved = state[before] != state[after]
-        before, after = before[moved], after[moved]
+        after = self.later[state[self.later - 1] != state[self.later]]
+        before = after - 1
         opens = self._time[before]
         closes = self._time[after]
+
+        # A change moves cover at a steady pace from the observation before it to the one after.
         pace = self._weight[after] / (self.years[closes] - self.years[opens])
-        bends = np.zeros(size)
+        size = len(self.years) * self.n_states
+        change_of_slope = np.zeros(size)
         for time, sign in (opens, 1), (closes, -1):
-            bends += sign * np.bincount(time * self.n_states + state[after], pace, size)
-            bends -= sign * np.bincount(time * self.n_states + state[before], pace, size)
-        changes = bends.reshape(-1, self.n_states).cumsum(axis=0)[:-1] * np.diff(self.years)[:, None]
-        return np.vstack([self.shares(state[self.first]), changes]).cumsum(axis=0).round(12) + 0.0
+            change_of_slope += sign * np.bincount(time * self.n_states + state[after], pace, size)
+            change_of_slope -= sign * np.bincount(time * self.n_states + state[before], pace, size)
+        slope = change_of_slope.reshape(-1, self.n_states).cumsum(axis=0)[:-1]
+        changes = slope * np.diff(self.years)[:, None]
+        cover = np.vstack([self.shares(state[self.first]), changes]).cumsum(axis=0)
+        return cover.round(12) + 0.0  # Adding zero removes the sign from -0.0.
 
     def shares(self, states: Ints) -> NDArray[np.float64]:
         """(state): the shares of the whole, for states (..., site). Any leading axes are averaged."""
@@ -106,11 +108,11 @@ def cover_history(fit: Fit) -> xr.Dataset:
         states += list(drawn[:, panel.cells].astype(np.int64))
     # From the observed first states: under a model with memory, the later ones are drawn given those.
     revisited = panel.first < panel.last
-    starts = [(own if fit.has_errors else panel.state)[panel.first] for own in states]
-    moved = np.array(
-        [panel.flows(start, own[panel.last], revisited) for start, own in zip(starts, states, strict=True)]
-    )
-    moved = moved * (1 - np.eye(panel.n_states))
+    flows = []
+    for state in states:
+        start = state[panel.first] if fit.has_errors else panel.state[panel.first]
+        flows.append(panel.flows(start, state[panel.last], revisited))
+    moved = np.array(flows) * (1 - np.eye(panel.n_states))
 
     def summary(values: NDArray[np.float64]) -> list[NDArray[np.float64]]:
         return [values[0], *summarised(values[1:] if len(values) > 1 else np.full_like(values, np.nan))]
@@ -153,8 +155,8 @@ def _of_land(fit: Fit, panel: Panel) -> xr.Dataset:
     if fit.has_errors:
         lands.append(land_in(fit, Groups.of(study), years))
     figures = [Flows(land, [0, 1], _PROB).figures() for land in lands]
-    for land, own in zip(lands, figures, strict=True):
-        own["cover"] = np.stack([land.cover(time, _PROB) for time in range(len(years))], axis=2)
+    for land, of_land in zip(lands, figures, strict=True):
+        of_land["cover"] = np.stack([land.cover(time, _PROB) for time in range(len(years))], axis=2)
 
     def summary(name: str) -> NDArray[np.float64]:
         return np.concatenate([figures[0][name][:1, 0], figures[-1][name][:, 0]])

@@ -12,13 +12,13 @@ from scipy.special import ndtri
 from lattraj.derived.analysis.checks.changes import has_own_noise, pair_cells
 from lattraj.derived.analysis.checks.misfit import are_strata, as_finding, mending_command, misfit_by, misfits
 from lattraj.derived.analysis.checks.splits import by_column
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.groups import Groups
-from lattraj.derived.engine.model import FittedModel
 from lattraj.derived.inputs.events import FEWEST_DONORS, no_events
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.finding import Finding, relative_size
 from lattraj.fitting import Fit
-from lattraj.fitting.commands import FitCommands
+from lattraj.fitting.refit_commands import FitCommands
 from lattraj.model.normal import Array
 from lattraj.study import Study
 from lattraj.study.messages import quoted
@@ -226,7 +226,7 @@ def _transitions(fit: Fit, *, pooled: bool, first: bool) -> _Counts:
         if pooled:
             expected = variance = np.repeat(years[:, None], size, axis=1)
         else:
-            chance = model.link.probabilities(model.at(draw, cells), previous, study.allowed)[0].T
+            chance = model.link.probabilities(model.eta_at(draw, cells), previous, study.allowed)[0].T
             expected = np.where(stays, 1 - chance, chance)
             variance = chance * (1 - chance)
         row = site * (size + 1) + previous % (size + 1)

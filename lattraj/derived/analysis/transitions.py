@@ -14,7 +14,7 @@ from lattraj.derived.analysis.past.of_maps import map_transitions, with_sampled_
 from lattraj.derived.analysis.past.periods import Periods
 from lattraj.derived.engine.groups import Groups, named_groups, of_groups
 from lattraj.derived.engine.map_groups import on_maps
-from lattraj.derived.engine.summaries import SUMMARIES, by_row
+from lattraj.derived.engine.summaries import SUMMARIES, row_shares
 from lattraj.derived.inputs.yearly_tables import Source
 from lattraj.errors import InputError, warn_of
 from lattraj.fitting.draws import fit_digest
@@ -136,7 +136,7 @@ def transitions(
     is_unused = np.isnan(arrays["mean"][1][0]).all(axis=(0, 2))
     notes.append(_unused_note(np.array(states)[is_unused].tolist(), len(states), asked))
 
-    arrays |= {"observed": (MATRIX, by_row(seen)), "count": (MATRIX, tally.astype(np.int64))}
+    arrays |= {"observed": (MATRIX, row_shares(seen)), "count": (MATRIX, tally.astype(np.int64))}
     if not study.is_of_cells and (long_run := long_run_cover(fit, groups, prob)) is not None:
         if not rests_on_fit:
             notes.append(_leave_out_doubtful(long_run, fit, groups))

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special, stats
 
 from lattraj.derived.engine.paths import survey_years
-from lattraj.derived.engine.summaries import by_row
-from lattraj.fitting.memory import check_result
+from lattraj.derived.engine.summaries import row_shares
+from lattraj.fitting.memory_limits import check_result
 from lattraj.model.normal import Array
 from lattraj.study.index import Ints
 from lattraj.study.map_counts import MapCounts
@@ -185,7 +185,7 @@ def _hazards(flows: Array, gaps: Ints) -> Array:
 
 def _chances(flows: Array) -> Array:
     """Each row as shares. A state that has no land stays."""
-    return np.where(flows.any(axis=-1, keepdims=True), by_row(flows), np.eye(flows.shape[-1]))
+    return np.where(flows.any(axis=-1, keepdims=True), row_shares(flows), np.eye(flows.shape[-1]))
 
 
 def _middles(years: Ints) -> Array:

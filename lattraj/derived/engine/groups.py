@@ -10,10 +10,10 @@ from scipy import sparse
 
 from lattraj.derived.engine.summaries import SUMMARIES
 from lattraj.errors import InputError, warn_of
-from lattraj.fitting.memory import check_result
+from lattraj.fitting.memory_limits import check_result
 from lattraj.model.normal import Array
 from lattraj.study import Study
-from lattraj.study.formulas.groups import levels
+from lattraj.study.formulas.bar_terms import levels
 from lattraj.study.index import Ints
 from lattraj.study.messages import WARNING, listing
 from lattraj.study.reading.values import column_name, labels

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from lattraj.derived.engine.levels import Survey, next_survey
+from lattraj.derived.engine.survey_moments import SurveyMoments, next_survey
 from lattraj.kernels import keyed
 from lattraj.model.fitted.targets import Batch, Forcing, Targets
 from lattraj.model.normal import Array, stratified_normals
@@ -53,7 +53,7 @@ class KeyedTargets(Targets):
         return self._surveys.setdefault(time, target) if time * len(self.start) <= _CACHED_ROWS else target
 
     def survey(self, design: VisitDesign, member: int, time: int, history: History) -> VisitRows:
-        return (at := self.at_time(time)).survey(design, member, 0, at.history)
+        return (targets := self.at_time(time)).survey(design, member, 0, targets.history)
 
     def groups(self, study: Study, column: str, time: int) -> tuple[Ints, NDArray[Any]]:
         label, names = self.at_time(time).groups(study, column, 0)
@@ -99,8 +99,8 @@ class BatchAmongOthers(Batch):
 
 def gaussian_paths(
     terms: Sequence[BaseTerm],
-    at: KeyedTargets,
-    survey: Survey,
+    targets: KeyedTargets,
+    survey: SurveyMoments,
     level: Array,
     variance: Array,
     rng: np.random.Generator,
@@ -109,17 +109,21 @@ def gaussian_paths(
 
     The terms have a draw for each path, and read no states. The first ``survey`` may hold others too.
     """
-    plots = at.squares(rng)
+    plots = targets.squares(rng)
     eta = np.empty_like(level)
-    for time in range(len(at.years)):
-        survey = next_survey(terms, at.at_time(time), survey, survey.mean.shape) if time else survey
-        by_row = _shared_noise(terms, at, survey, rng)
+    for time in range(len(targets.years)):
+        survey = next_survey(terms, targets.at_time(time), survey, survey.mean.shape) if time else survey
+        moments = _shared_noise(terms, targets, survey, rng)
         for path, streams in enumerate(keyed.new_keys(rng, len(level), 2, level.shape[1])):
-            keyed.advance_levels(level[path], variance[path], by_row[path], at.row, streams, at.keys, plots, eta[path])
+            keyed.advance_levels(
+                level[path], variance[path], moments[path], targets.row, streams, targets.keys, plots, eta[path]
+            )
         yield eta
 
 
-def _shared_noise(terms: Sequence[BaseTerm], at: KeyedTargets, survey: Survey, rng: np.random.Generator) -> Array:
+def _shared_noise(
+    terms: Sequence[BaseTerm], targets: KeyedTargets, survey: SurveyMoments, rng: np.random.Generator
+) -> Array:
     """(path, 5, component, row), as `advance_levels` takes it: what many places share is drawn, and the rest is not."""
     zeros = np.zeros_like(survey.mean)
     normals = stratified_normals(rng, 1 + len(terms), zeros.shape[1], len(zeros)).mT[..., None]
@@ -128,12 +132,12 @@ def _shared_noise(terms: Sequence[BaseTerm], at: KeyedTargets, survey: Survey, r
     of_plot = zeros.copy()
     of_site = survey.noise.copy()
     for term, normal in zip(terms, normals, strict=False):
-        if term.term.name not in survey.innovations or term.shared_by == "site":
+        if term.spec.name not in survey.innovations or term.shared_by == "site":
             continue
-        of_site -= (variance := survey.innovations[term.term.name])
+        of_site -= (variance := survey.innovations[term.spec.name])
         if term.shared_by == "plot":
             of_plot += variance
         else:
-            shared += np.sqrt(variance) * term.wide_noise(at.at_time(0), at.middle, normal, rng)
+            shared += np.sqrt(variance) * term.wide_noise(targets.at_time(0), targets.middle, normal, rng)
     of_site[of_site < 1e-6 * survey.noise] = 0
-    return np.stack([mean, survey.kept, shared, of_site, of_plot], axis=1, dtype=np.float32)
+    return np.stack([mean, survey.persistence, shared, of_site, of_plot], axis=1, dtype=np.float32)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.model.fitted.targets import Targets
 from lattraj.model.normal import Normal
 from lattraj.study.index import Ints
@@ -13,12 +13,12 @@ CHUNK_VALUES = 2_000_000
 """The most values (draw, component, site) to hold at once."""
 
 
-def site_moments(model: FittedModel, at: Targets, wanted: Ints) -> Iterator[tuple[Ints, Normal]]:
+def site_moments(model: FittedModel, targets: Targets, wanted: Ints) -> Iterator[tuple[Ints, Normal]]:
     """eta in the targets' one year, for chunks of the ``wanted`` sites."""
     for sites in chunks(wanted, model.n_draws * model.n_components):
         zeros = np.zeros((model.n_draws, model.n_components, len(sites)))
-        eta = Normal(zeros + model.remainder(at, slice(None), sites)[:, :, 0], zeros)
-        yield sites, sum((term.moments(at, sites) for term in model.asked(at)), eta)
+        eta = Normal(zeros + model.remainder(targets, slice(None), sites)[:, :, 0], zeros)
+        yield sites, sum((term.moments(targets, sites) for term in model.asked(targets)), eta)
 
 
 def chunks(places: Ints, values_each: int) -> list[Ints]:

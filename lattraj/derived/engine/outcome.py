@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.derived.engine.model import FittedModel
-from lattraj.derived.engine.paths import Start, carry, surveyed
+from lattraj.derived.engine.fitted_model import FittedModel
+from lattraj.derived.engine.paths import Start, carry, is_last_survey
 from lattraj.model.fitted.targets import Targets
 from lattraj.model.normal import Array
 
@@ -30,24 +30,25 @@ class Outcome:
         return np.quantile(self.chances, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
 
 
-def outcome_of(model: FittedModel, at: Targets, starts: Iterable[Start], n_paths: int, keep_every: int = 0) -> Outcome:
+def outcome_of(
+    model: FittedModel, targets: Targets, starts: Iterable[Start], n_paths: int, keep_every: int = 0
+) -> Outcome:
     """At each site's last survey. The chances are kept of one path in ``keep_every``, or of none."""
-    shape = len(model.study.states), len(at.plot)
-    is_surveyed = surveyed(at)[:, at.plot]
-    is_last = is_surveyed & (at.years == at.years[-1])[:, at.plot]
-    states = np.empty((n_paths, len(at.plot)), np.int8)
-    begun = at.history.previous[None] if model.errors is None else np.empty_like(states)
+    shape = len(model.study.states), len(targets.plot)
+    is_last = is_last_survey(targets)
+    states = np.empty((n_paths, len(targets.plot)), np.int8)
+    begun = targets.history.previous[None] if model.errors is None else np.empty_like(states)
     kept = np.empty((-(-n_paths // keep_every) if keep_every else 0, *shape), np.float32)
     total = np.zeros(shape)
-    stays = np.zeros(len(at.plot))
+    stays = np.zeros(len(targets.plot))
     for start in starts:
         if model.errors is not None:
             begun[start.paths] = start.batch.history.previous
         state = np.empty_like(states[start.paths])
         chance = np.empty((len(start.paths), *shape), np.float32)
-        for step in carry(model, at, start):
-            np.copyto(state, step.state, where=is_last[step.time])
-            np.copyto(chance, step.probability, where=is_last[step.time])
+        for survey in carry(model, targets, start):
+            np.copyto(state, survey.state, where=is_last[survey.time])
+            np.copyto(chance, survey.probability, where=is_last[survey.time])
         sums = chance.sum(axis=0, dtype=float)
         if start.integrated is not None:
             sums = np.where(is_last[0], start.integrated, sums)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.model.links.base import Shifts
 from lattraj.model.spatial.subplots import SubplotNoise
 from lattraj.study.index import Ints
@@ -58,7 +58,7 @@ def _slice_bounds(model: FittedModel, sites: Ints, rng: np.random.Generator) -> 
         cell = index.rank_cell[rank, sites]
         state = np.where(rank < visits, study.cell_state[cell], -1)
         bounds = model.link.slice_bounds(
-            model.at(slice(None), cell), state, study.cell_previous[cell], study.allowed, rng
+            model.eta_at(slice(None), cell), state, study.cell_previous[cell], study.allowed, rng
         )
         if bounds is None:
             return None

@@ -1,9 +1,10 @@
-"""The driver of every forecast: `carry` takes batches of paths through time, from wherever they `Start`.
+"""The driver of the forecasts of sites: `carry` takes batches of paths through time, from wherever they `Start`.
 
 With memory, each path feeds its own states back.
 """
 
 import copy
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from itertools import cycle
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.errors import LattrajWarning
 from lattraj.model.fitted.targets import Batch, Targets
 from lattraj.model.links.base import pick_states
@@ -21,16 +22,22 @@ from lattraj.model.terms.base import BaseTerm
 from lattraj.study import Study, limits
 from lattraj.study.index import Ints
 from lattraj.study.limits import whole_number
+from lattraj.study.messages import count
 from lattraj.study.timeline import usual_gap
 
 Singles = NDArray[np.float32]
 
-DRAWN, UNSEEN = -2, -1
-"""What a site remembers of a time, if not a cell of the study: its path's own draw, or nothing."""
+DRAWN = -2
+"""In place of a cell of the study: the site remembers its path's own draw."""
+UNSEEN = -1
+"""The site remembers nothing of this time."""
 
-_SITE_VALUES, _MEMORY_VALUES, _FIELD_VALUES = 400_000, 3_000_000, 20_000_000
-"""The most values in a batch's eta, which should stay in the cache, or with memory have many paths to stratify; and in
-its yearly spatial fields."""
+_SITE_VALUES = 400_000
+"""The most values in a batch's eta, so that it stays in the processor's cache."""
+_MEMORY_VALUES = 3_000_000
+"""The same with memory, where a batch needs many paths to stratify."""
+_FIELD_VALUES = 20_000_000
+"""The most in a batch's yearly spatial fields."""
 FAR_STEP = 1.5
 
 
@@ -48,7 +55,7 @@ class Start:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class SimulatedSurvey:
     """A batch of paths at one time."""
 
     paths: Ints
@@ -75,91 +82,98 @@ class Step:
         return np.where(known >= 0, known == states, shares) if (known >= 0).any() else shares
 
 
-def carry(model: FittedModel, at: Targets, start: Start, given: Ints | None = None) -> Iterator[Step]:
-    """The steps of a batch, in the order of time.
+def carry(model: FittedModel, targets: Targets, start: Start, given: Ints | None = None) -> Iterator[SimulatedSurvey]:
+    """The surveys of a batch, in the order of time.
 
     ``given`` (time, site) is the cell whose state a site remembers, `DRAWN` or `UNSEEN`. By default it remembers its
     own draws, but at the study's visits only where it was observed.
     """
     batch = start.batch
     if given is None:
-        given = np.where(observable(model, at), DRAWN, UNSEEN)
-    for time, year in enumerate(at.years):
-        eta = np.zeros((len(start.paths), model.n_components, len(at.plot)), np.float32)
+        given = np.where(observable(model, targets), DRAWN, UNSEEN)
+    for time, year in enumerate(targets.years):
+        eta = np.zeros((len(start.paths), model.n_components, len(targets.plot)), np.float32)
         for addend in start.addends:
             eta += next(addend)
         probability = model.link.probabilities(eta, batch.history.previous, model.study.allowed)
         state = pick_states(probability, next(start.uniforms))
         known = model.states_at(batch.draws, given[time])
-        yield Step(start.paths, time, eta, probability, state, known)
-        if model.has_memory and time + 1 < len(at.years):
+        yield SimulatedSurvey(start.paths, time, eta, probability, state, known)
+        if model.has_memory and time + 1 < len(targets.years):
             drawn = given[time] == DRAWN
-            batch.advance(np.where(drawn, state, known) if drawn.any() else known, year[at.plot])
+            batch.advance(np.where(drawn, state, known) if drawn.any() else known, year[targets.plot])
 
 
 def posterior_starts(
-    model: FittedModel, at: Targets, draws: Ints, rng: np.random.Generator, member: Ints | None = None
+    model: FittedModel, targets: Targets, draws: Ints, rng: np.random.Generator, member: Ints | None = None
 ) -> Iterator[Start]:
     """For the fitted sites, and for new places of which no state is known.
 
     Path p takes the posterior draw ``draws[p]`` and the forcing ``member[p]``; by default the forcings take turns. The
     random numbers do not depend on the forcing.
     """
-    terms = model.asked(at)
-    sites = np.arange(len(at.plot))
+    terms = model.asked(targets)
+    sites = np.arange(len(targets.plot))
     if member is None:
-        member = np.arange(len(draws)) % len(at.forcings)
-    stratified = not at.fitted or (model.has_memory and at.cells is None)
-    size = _batch_size(model, at, stratified) if at.fitted else len(draws)
+        member = np.arange(len(draws)) % len(targets.forcings)
+    stratified = not targets.are_fitted or (model.has_memory and targets.cells is None)
+    size = _batch_size(model, targets, stratified) if targets.are_fitted else len(draws)
     for paths in batches(terms, draws, size):
-        batch = Batch(draws[paths], member[paths], model.history_at(at, draws[paths]))
+        batch = Batch(draws[paths], member[paths], model.history_at(targets, draws[paths]))
         # Each term has its own stream, whichever others are asked.
         chance, *noises = rng.spawn(1 + len(model.terms))
         streams = dict(zip(model.terms, model.streams, strict=True))
-        addends = [term.paths(at, batch, copy.deepcopy(noises[streams[term]])) for term in terms]
-        addends.append(cycle(np.moveaxis(model.remainder(at, batch.draws, sites), 2, 0)))
-        yield Start(paths, batch, addends, uniforms_at(at, chance, len(paths), stratified=stratified))
+        addends = [term.paths(targets, batch, copy.deepcopy(noises[streams[term]])) for term in terms]
+        addends.append(cycle(np.moveaxis(model.remainder(targets, batch.draws, sites), 2, 0)))
+        yield Start(paths, batch, addends, uniforms_at(targets, chance, len(paths), stratified=stratified))
 
 
 def draw_paths(
     model: FittedModel,
-    at: Targets,
+    targets: Targets,
     draws: Ints,
     rng: np.random.Generator,
     *,
     member: Ints | None = None,
     given: Ints | None = None,
-) -> Iterator[Step]:
+) -> Iterator[SimulatedSurvey]:
     """`carry` each of the `posterior_starts` in turn."""
-    for start in posterior_starts(model, at, draws, rng, member):
-        yield from carry(model, at, start, given)
+    for start in posterior_starts(model, targets, draws, rng, member):
+        yield from carry(model, targets, start, given)
 
 
 def drawn_labels(
-    model: FittedModel, draws: Ints, step: Step, source: Ints, rng: np.random.Generator
+    model: FittedModel, draws: Ints, survey: SimulatedSurvey, source: Ints, rng: np.random.Generator
 ) -> NDArray[np.int8]:
-    """(path, site): what the step's drawn states would be seen as, by these sources (site)."""
+    """(path, site): what the survey's drawn states would be seen as, by these sources (site)."""
     if model.errors is None:
-        return step.state
-    return pick_states(model.errors[draws[:, None], source, step.state].mT, rng.random(step.state.shape, np.float32))
+        return survey.state
+    return pick_states(
+        model.errors[draws[:, None], source, survey.state].mT, rng.random(survey.state.shape, np.float32)
+    )
 
 
-def uniforms_at(at: Targets, rng: np.random.Generator, n_paths: int, *, stratified: bool = True) -> Iterator[Array]:
+def uniforms_at(
+    targets: Targets, rng: np.random.Generator, n_paths: int, *, stratified: bool = True
+) -> Iterator[Array]:
     """(path, site), for one time after another."""
-    shape = n_paths, len(at.plot)
+    shape = n_paths, len(targets.plot)
     while True:
-        yield at.uniforms(rng, *shape) if stratified else rng.random(shape, np.float32)
+        yield targets.uniforms(rng, *shape) if stratified else rng.random(shape, np.float32)
 
 
 def batches(terms: Sequence[BaseTerm], draws: Ints, size: int) -> list[Ints]:
     """Positions among the draws, in batches of at most ``size`` that share as much work as they can."""
-    order = next((np.argsort(t.order[draws], kind="stable") for t in terms if t.order is not None), None)
-    return np.array_split(np.arange(len(draws)) if order is None else order, -(-len(draws) // size))
+    orders = (np.argsort(term.order[draws], kind="stable") for term in terms if term.order is not None)
+    return np.array_split(next(orders, np.arange(len(draws))), math.ceil(len(draws) / size))
 
 
-def observable(model: FittedModel, at: Targets) -> NDArray[np.bool_]:
+def observable(model: FittedModel, targets: Targets) -> NDArray[np.bool_]:
     """(time, site): whether it is surveyed, and at the study's own visits whether it was observed."""
-    return surveyed(at)[:, at.plot] & (True if at.cells is None else model.study.cell_state[at.cells] >= 0)
+    is_surveyed = surveyed(targets)[:, targets.plot]
+    if targets.cells is None:
+        return is_surveyed
+    return is_surveyed & (model.study.cell_state[targets.cells] >= 0)
 
 
 def spread_draws(model: FittedModel, paths: int) -> Ints:
@@ -167,25 +181,32 @@ def spread_draws(model: FittedModel, paths: int) -> Ints:
     return np.arange(paths) * model.n_draws // paths
 
 
-def surveyed(at: Targets) -> NDArray[np.bool_]:
+def surveyed(targets: Targets) -> NDArray[np.bool_]:
     """(time, plot): the first time, and those that do not repeat a year."""
-    return np.diff(at.years, axis=0, prepend=at.years[:1] - 1) > 0
+    return np.diff(targets.years, axis=0, prepend=targets.years[:1] - 1) > 0
+
+
+def is_last_survey(targets: Targets) -> NDArray[np.bool_]:
+    """(time, site)"""
+    return (surveyed(targets) & (targets.years == targets.years[-1]))[:, targets.plot]
 
 
 def survey_years(start: Ints, end: Ints, step: int) -> Ints:
     """(time, plot): surveys spread evenly after ``start`` up to ``end`` (plot), about ``step`` years apart."""
-    count = np.maximum(np.floor((end - start) / step + 0.5), 1).astype(np.int64)
-    return start + np.minimum(np.arange(1, count.max() + 1)[:, None], count) * (end - start) // count
+    n_surveys = np.maximum(np.floor((end - start) / step + 0.5), 1).astype(np.int64)
+    number = np.minimum(np.arange(1, n_surveys.max() + 1)[:, None], n_surveys)
+    return start + number * (end - start) // n_surveys
 
 
 def checked_step(model: FittedModel, step: int | None) -> int:
     """The years between simulated surveys: by default the `usual_gap`, and 0 without memory."""
     if step is None:
-        return model.has_memory * usual_gap(model.study.index)
+        return usual_gap(model.study.index) if model.has_memory else 0
     step = whole_number("step", step, 1, limits.YEAR_SPAN)
     if not model.has_memory:
         warnings.warn("The step has no effect, because the model has no memory.", LattrajWarning, stacklevel=3)
-    return model.has_memory * step
+        return 0
+    return step
 
 
 def step_notes(study: Study, steps: Ints) -> list[str]:
@@ -207,11 +228,11 @@ def step_notes(study: Study, steps: Ints) -> list[str]:
 
 
 def _span(low: int, high: int) -> str:
-    return f"{f'{low} to ' * int(low < high)}{high} year{'s' * int(high > 1)}"
+    return f"{low} to {high} years" if low < high else count(high, "year")
 
 
-def _batch_size(model: FittedModel, at: Targets, stratified: bool) -> int:
+def _batch_size(model: FittedModel, targets: Targets, stratified: bool) -> int:
     visits = model.study.index.visit_year
-    n_years = int(max(at.years.max(), visits.max()) - visits.min()) + 1
-    size = (_MEMORY_VALUES if stratified else _SITE_VALUES) // len(at.plot)
-    return max(min(size, _FIELD_VALUES // (len(at.start) * n_years)) // model.n_components, 1)
+    n_years = int(max(targets.years.max(), visits.max()) - visits.min()) + 1
+    size = (_MEMORY_VALUES if stratified else _SITE_VALUES) // len(targets.plot)
+    return max(min(size, _FIELD_VALUES // (len(targets.start) * n_years)) // model.n_components, 1)

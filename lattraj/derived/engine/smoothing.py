@@ -6,12 +6,11 @@ effects are unknown, so its labels weigh a few values of them.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 from scipy.special import softmax
 
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.paths import survey_years
 from lattraj.kernels.hidden import Chains, posterior_states
 from lattraj.model.fitted.targets import PARTICLES, Batch, Targets
@@ -43,13 +42,15 @@ class Smoother:
         self._targets = []
         for time, year in enumerate(years):
             previous = np.repeat(np.arange(size, dtype=np.int8)[:, None], len(year), axis=1)
-            history = replace(rows.history, previous=previous, year=years[time - 1], visits=0 * year + time)
+            history = replace(rows.history, previous=previous, year=years[time - 1], visits=np.full_like(year, time))
             self._targets.append(replace(rows, years=year[None], history=history if time else rows.history))
+
+        # Places with the same row and the same labels share a chain.
         labels = np.pad(labels.astype(np.int64), [(len(years) - len(labels), 0), (0, 0)], constant_values=-1)
         distinct, self._chain = np.unique(np.vstack([row, labels]).T, axis=0, return_inverse=True)
         positions = (distinct[:, :1] + len(rows.plot) * np.arange(len(years))).ravel()
         bounds = len(years) * np.arange(len(distinct) + 1)
-        source = 0 * positions + model.sources.mean
+        source = np.full_like(positions, model.sources.mean)
         self._chains = Chains(bounds, np.ones(len(distinct)), positions, source, distinct[:, 1:].ravel())
 
     def last_states(
@@ -62,15 +63,17 @@ class Smoother:
         particle = np.empty((len(draws), len(self._chain)), np.int64)
         state = np.empty((len(path_draw), len(self._chain)), np.int8)
         for number, draw in enumerate(draws):
-            found = [
-                (*rest, last[:, -1].copy()) for *rest, last in self._posteriors(terms, number, draw, seed, _PARTICLES)
-            ]
-            particles, logs, probability = map(np.array, zip(*found, strict=True))
-            pick = pick_states(softmax(logs, axis=0)[:, self._chain], uniforms[number])
-            own = path_draw == number
-            chances = np.broadcast_to(last := probability[pick, self._chain].T, (own.sum(), *last.shape))
+            posteriors = self._posteriors(terms, number, draw, seed, _PARTICLES)
+            at_last_time = [(each, logs, probability[:, -1].copy()) for each, logs, probability in posteriors]
+            particles, log_likelihood, probability = map(np.array, zip(*at_last_time, strict=True))
+
+            pick = pick_states(softmax(log_likelihood, axis=0)[:, self._chain], uniforms[number])
             particle[number] = particles[pick]
-            state[own] = pick_states(chances, uniforms[len(draws) :][own])
+
+            is_of_draw = path_draw == number
+            chances = probability[pick, self._chain].T
+            by_path = np.broadcast_to(chances, (is_of_draw.sum(), *chances.shape))
+            state[is_of_draw] = pick_states(by_path, uniforms[len(draws) :][is_of_draw])
         return particle, state
 
     def _posteriors(
@@ -82,20 +85,16 @@ class Smoother:
         """
         assert self._model.errors is not None
         errors = self._model.errors[model_draw]
-        own = [term.lasts for term in terms]
-        shared = self._eta([None if is_own else term for term, is_own in zip(terms, own, strict=True)], draw, 0, seed)
         size = len(self._model.study.states)
-        rng = np.random.default_rng([*seed, draw])
-        for particle in rng.permutation(PARTICLES)[: count if any(own) else 1]:
-            eta = self._eta(
-                [term if is_own else None for term, is_own in zip(terms, own, strict=True)], draw, particle, seed
-            )
-            previous = (
-                np.where(np.arange(len(eta))[:, None], np.arange(size), -1)[..., None] + 0 * self._targets[0].plot
-            )
-            moves = self._model.link.probabilities(eta + shared, previous, self._model.study.allowed).transpose(
-                0, 3, 1, 2
-            )
+        shared = self._eta(terms, draw, 0, seed, lasting=False)
+        previous = np.full((len(self._targets), size, len(self._targets[0].plot)), -1)
+        previous[1:] = np.arange(size)[:, None]
+
+        particles = np.random.default_rng([*seed, draw]).permutation(PARTICLES)
+        for particle in particles[: count if any(term.lasts for term in terms) else 1]:
+            eta = self._eta(terms, draw, particle, seed, lasting=True) + shared
+            probability = self._model.link.probabilities(eta, previous, self._model.study.allowed)
+            moves = probability.transpose(0, 3, 1, 2)  # (time, row, from, to)
             moves = np.where(self._surveyed[..., None, None], moves, np.eye(size, dtype=np.float32))
             logs, probability, _ = posterior_states(self._chains, moves.reshape(-1, size, size), errors, np.empty(0))
             yield particle, np.maximum(logs, -1e30), probability.reshape(len(logs), -1, size)[:, -self._known :]
@@ -106,18 +105,18 @@ class Smoother:
         top = np.array(-np.inf)
         weights = np.zeros(())
         total = np.zeros(())
-        each = (
-            self._posteriors(model.terms, draw, draw, (seed, draw), _PARTICLES // 2) for draw in range(model.n_draws)
-        )
-        for _, logs, probability in chain.from_iterable(each):
-            top, kept = np.maximum(top, logs), np.exp(np.minimum(top - logs, 0))
-            weight = np.exp(logs - top)
-            weights = kept * weights + weight
-            total = kept[:, None, None] * total + weight[:, None, None] * probability
+        for draw in range(model.n_draws):
+            for _, logs, probability in self._posteriors(model.terms, draw, draw, (seed, draw), _PARTICLES // 2):
+                # A running mean, whose weights are relative to the largest so far.
+                rescaling = np.exp(np.minimum(top - logs, 0))
+                top = np.maximum(top, logs)
+                weight = np.exp(logs - top)
+                weights = rescaling * weights + weight
+                total = rescaling[:, None, None] * total + weight[:, None, None] * probability
         return (total / weights[:, None, None]).astype(np.float32)[self._chain].transpose(1, 2, 0)
 
-    def _eta(self, terms: Sequence[BaseTerm | None], draw: int, particle: int, seed: Sequence[int]) -> Array:
-        """(time, previous, state, row)"""
+    def _eta(self, terms: Sequence[BaseTerm], draw: int, particle: int, seed: Sequence[int], *, lasting: bool) -> Array:
+        """(time, previous, state, row): the sum of the terms that are a place's own lasting effects, or of the rest."""
         size = len(self._model.study.states)
         n_rows = len(self._targets[0].plot)
         eta = np.zeros((len(self._targets), size, size, n_rows), np.float32)
@@ -125,6 +124,6 @@ class Smoother:
             paths = np.zeros(size if time else 1, np.int64)
             batch = Batch(paths + draw, paths, target.history, np.full((1, n_rows), particle))
             for number, term in enumerate(terms):
-                if term is not None:
+                if term.lasts == lasting:
                     eta[time] += next(term.paths(target, batch, np.random.default_rng([*seed, number])))
         return eta

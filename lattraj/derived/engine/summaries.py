@@ -52,7 +52,7 @@ def monte_carlo_note(values: Array, prob: float, mend: str = "Ask for more --dra
     ]
 
 
-def by_row(flows: Array) -> Array:
+def row_shares(flows: Array) -> Array:
     """Each row as shares of its sum; NaN where that is zero."""
     with np.errstate(invalid="ignore"):
         return flows / flows.sum(axis=-1, keepdims=True)

@@ -40,23 +40,16 @@ def borrowed_events(
     events = training.events
     names = training.plots["plot"].to_numpy()
     assert events is not None
-    # An event lies in the interval that ends with the first visit of its plot in or after its year.
-    plot = pd.Index(names).get_indexer(events["plot"])
-    when = events["year"].to_numpy()
-    stride = limits.LAST_YEAR + 1
-    interval = np.searchsorted(index.interval_plot * stride + index.interval_end, plot * stride + when)
-    interval = interval.clip(max=len(index.interval_plot) - 1)
-    after = when - index.interval_start[interval]
-    inside = (index.interval_plot[interval] == plot) & (after > 0) & (after <= index.interval_years[interval])
-    pool = events.assign(_interval=interval, year=after)[inside]
+    pool = _by_interval(training, events)
     kind = np.zeros(len(index.interval_plot), dtype=np.int64)
     kind[pool["_interval"]] = pool.groupby(list(events.columns[2:]), dropna=False).ngroup() + 1
 
     seen = training.cell_state >= 0
     tally = np.zeros((len(index.visit_plot), len(training.states)))
     np.add.at(tally, (index.cell_visit[seen], training.cell_state[seen]), 1)
-    began = tally.argmax(axis=1)[index.interval_visit - 1]
-    begins = tally.argmax(axis=1)[index.visit_bounds[1:] - 1]
+    commonest = tally.argmax(axis=1)
+    interval_state = commonest[index.interval_visit - 1]
+    last_state = commonest[index.visit_bounds[1:] - 1]
 
     sampling = sampling or training.sampling
     weight = sampling.plot_weight[index.interval_plot].clip(1e-12) if sampling.area else np.ones(len(kind))
@@ -71,14 +64,15 @@ def borrowed_events(
     def donors(*, by_state: bool) -> Ints:
         """(plot, table): an interval from the narrowest of its state and region, its region, and the study."""
         chosen = np.zeros((len(names), n), dtype=np.int64)
-        state = begins if by_state else 0 * begins - 1
+        state = last_state if by_state else np.full_like(last_state, -1)
         for own_region, own_state in np.unique(np.c_[region, state], axis=0):
             near = region[index.interval_plot] == own_region
-            pools = near & (began == own_state), near, np.ones_like(near)
+            pools = near & (interval_state == own_state), near, np.ones_like(near)
             plots = (region == own_region) & (state == own_state)
             chosen[plots] = sampled(np.flatnonzero(next(pool for pool in pools if pool.any())), int(plots.sum()))
         return chosen
 
+    # Each plot borrows one interval after another, until they reach its year.
     donor = donors(by_state=True)
     start = np.repeat(last_years(index)[:, None], n, axis=1)
     pieces: list[pd.DataFrame] = []
@@ -87,13 +81,29 @@ def borrowed_events(
         length = index.interval_years[donor[left]]
         taken = {"_interval": donor[left], "_row": row, "_table": table, "_start": start[left], "_length": length}
         pieces.append(pd.DataFrame(taken | {"_turn": rng.integers(length)}).merge(pool, on="_interval"))
-        start, donor = start + index.interval_years[donor], donors(by_state=False)
+        start = start + index.interval_years[donor]
+        donor = donors(by_state=False)
     drawn = pd.concat(pieces, ignore_index=True)
     when = drawn["_start"] + 1 + (drawn["year"] + drawn["_turn"]) % drawn["_length"]
     drawn = drawn.assign(plot=names[drawn["_row"]], year=when)[when <= year[drawn["_row"]]]
     rows = drawn.groupby("_table").indices
     drawn = drawn[events.columns]
     return [drawn.iloc[rows.get(table, [])] for table in range(n)]
+
+
+def _by_interval(study: Study, events: pd.DataFrame) -> pd.DataFrame:
+    """The events within the study's intervals, each with its ``_interval``. ``year`` counts from the start of that."""
+    index = study.index
+    plot = pd.Index(study.plots["plot"]).get_indexer(events["plot"])
+    when = events["year"].to_numpy()
+
+    # An event lies in the interval that ends with the first visit of its plot in or after its year.
+    stride = limits.LAST_YEAR + 1
+    interval = np.searchsorted(index.interval_plot * stride + index.interval_end, plot * stride + when)
+    interval = interval.clip(max=len(index.interval_plot) - 1)
+    after = when - index.interval_start[interval]
+    inside = (index.interval_plot[interval] == plot) & (after > 0) & (after <= index.interval_years[interval])
+    return events.assign(_interval=interval, year=after)[inside]
 
 
 def usual_events(

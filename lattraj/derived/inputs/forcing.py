@@ -1,4 +1,4 @@
-"""What the formulas read in other years: the climate, the events and the visits' own columns."""
+"""The tables of a `Forcing`, which the formulas read in other years: climate, events and the visits' own columns."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.inputs.events import no_events
 from lattraj.derived.inputs.yearly_tables import (
     Source,
@@ -81,13 +81,30 @@ def read_by_visits(model: FittedModel, names: Iterable[str], but_in: str) -> lis
     return [name for name in names if any(stands_outside(but_in, name, term) for term in terms)]
 
 
+def idle_change_note(model: FittedModel, change: Iterable[str]) -> list[str]:
+    """A warning of climate variables that the model reads only in the year of a site's first visit."""
+    acting = set(read_by_visits(model, change, "initial"))
+    acting.update(*(design.homes for design in model.designs if design.part == "change"))
+    acting.update(*(term.homes for term in model.terms if term.spec.is_own))
+    idle = [name for name in change if name not in acting]
+    if not idle:
+        return []
+    return [
+        f"The change in {listing(idle)} has no effect, because the model reads only its value at the first visit. For "
+        f"a response to later years, fit again with diff({idle[0]}) in the drift."
+    ]
+
+
 def stands_outside(functions: str, name: str, term: str) -> bool:
     """Whether a term's label has the variable anywhere but within the brackets of functions such as "diff|total"."""
     head, *tail = re.split(rf"\b(?:{functions})\(", term, maxsplit=1)
     if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", head):
         return True
-    depth = 1 + np.cumsum([(character == "(") - (character == ")") for character in "".join(tail)])
-    return bool(tail) and stands_outside(functions, name, tail[0][int(np.argmax(depth == 0)) + 1 :])
+    if not tail:
+        return False
+    depth = 1 + np.cumsum([(character == "(") - (character == ")") for character in tail[0]])
+    after_brackets = tail[0][int(np.argmax(depth == 0)) + 1 :]
+    return stands_outside(functions, name, after_brackets)
 
 
 def visit_columns(model: FittedModel, study: Study) -> pd.DataFrame | None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.moments import chunks
 from lattraj.derived.inputs.forcing import climate_gap_note, plot_climate, read_events
 from lattraj.derived.inputs.scenario_climate import ScenarioClimate

@@ -7,10 +7,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lattraj.derived.engine.model import FittedModel
-from lattraj.derived.engine.paths import DRAWN, UNSEEN, Step, draw_paths, spread_draws, step_notes, survey_years
+from lattraj.derived.engine.fitted_model import FittedModel
+from lattraj.derived.engine.paths import (
+    DRAWN,
+    UNSEEN,
+    SimulatedSurvey,
+    draw_paths,
+    spread_draws,
+    step_notes,
+    survey_years,
+)
 from lattraj.derived.inputs.events import checked_rates, overlaid, usual_events
-from lattraj.derived.inputs.forcing import events_beyond, read_by_visits, visit_columns, visit_columns_note
+from lattraj.derived.inputs.forcing import (
+    events_beyond,
+    idle_change_note,
+    read_by_visits,
+    visit_columns,
+    visit_columns_note,
+)
 from lattraj.derived.inputs.scenario_climate import ScenarioClimate
 from lattraj.derived.inputs.yearly_tables import Source, read_source
 from lattraj.errors import InputError
@@ -23,8 +37,10 @@ from lattraj.study.messages import count, listing
 from lattraj.study.sampling import Sampling
 from lattraj.study.timeline import cell_of, first_years, last_years, visit_before
 
-_EVENT_ROWS, _EVENT_SURVEYS, _FEWEST_FUTURES = 2_000_000, 1_000, 20
+_EVENT_ROWS = 2_000_000
+_EVENT_SURVEYS = 1_000
 """Each path has events of its own, unless their designs would have more rows or surveys: then paths share them."""
+_FEWEST_FUTURES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,54 +122,46 @@ class Projection:
         study = model.study
         self.draws = whole_number("draws", draws, 1, 100_000)
         self.seed = whole_number("seed", seed, 0, 2**63 - 1)
-        if not len(study.index.interval_plot) or all(term.term.part == "start" for term in model.terms):
-            need = (
-                "The model needs a term after the start"
-                if len(study.index.interval_plot)
-                else "Plots need a second visit"
-            )
-            raise InputError(f"This fit says nothing about change, so it cannot be projected. {need}.")
-        weather = ScenarioClimate(
-            study, model.columns_from("climate"), span.begins, span.ends - span.begins, change, climate, from_year
-        )
+        _check_has_change(model)
+        names = model.columns_from("climate")
+        weather = ScenarioClimate(study, names, span.begins, span.ends - span.begins, change, climate, from_year)
         if weather.n_members > self.draws:
             raise InputError(f"The ensemble has {weather.n_members} members, so it needs at least as many draws.")
+
+        # The years (time, plot) to simulate, and with memory what each site remembers of them.
         self._given: Ints | None = None
         if step:
-            schedule, self._given = _surveys(study, span, step)
+            schedule, self._given = _schedule(study, span, step)
+        elif years is None:
+            schedule = np.vstack([span.begins, span.ends])
         else:
-            schedule = np.vstack(
-                [span.begins, span.ends if years is None else years[(years > span.begins).any(axis=1)]]
-            )
+            schedule = np.vstack([span.begins, years[(years > span.begins).any(axis=1)]])
 
+        # The tables of climate and of events.
         climates = list(weather.tables())
-        words = [f"{name} {value:+g}" for name, value in weather.change.items()]
-        if climate is not None:
-            words.append(f"an ensemble of {len(climates)} climates" if len(climates) > 1 else "a climate table")
-        self.notes = list(weather.notes)
-        self._words = words
-        if weather.names and not words:
-            self._words = ["no further change in climate"]
+        self.notes = [*weather.notes, *idle_change_note(model, weather.change)]
+        self._words = _climate_words(weather, has_table=climate is not None)
         self.has_usual_events = False
         futures = self._events(events, {} if span.to and event_rate is None else event_rate, len(schedule))
+
+        # Each path takes one of each, and paths with the same pair share a forcing.
         order = np.random.default_rng(self.seed).spawn(2)[1].permutation(self.draws)
         self.member = order % len(climates)
         """(path): its climate."""
         pairs, self._forcing = np.unique(np.c_[self.member, order % len(futures)], axis=0, return_inverse=True)
-        sites = study.sites
         visits = visit_columns(model, study)
-        forcings = [Forcing(sites, climates[one], futures[other], visits) for one, other in pairs]
-        self.at = model.at_sites(span.begins, schedule, forcings)
+        forcings = [Forcing(study.sites, climates[member], futures[future], visits) for member, future in pairs]
+        self.targets = model.at_sites(span.begins, schedule, forcings)
 
         self.notes += visit_columns_note(model)
-        held = read_by_visits(model, (name for name in weather.names if name not in weather.change), "diff|initial")
-        if climate is None and held:
+        unchanged = read_by_visits(model, (name for name in names if name not in weather.change), "diff|initial")
+        if climate is None and unchanged:
             self.notes.append(
-                f"Every later year has the {listing(held)} of each plot's last visit. If that year was unusual, give "
-                "other years' values to `lattraj project --climate`."
+                f"Every later year has the {listing(unchanged)} of each plot's last visit. If that year was unusual, "
+                "give other years' values to `lattraj project --climate`."
             )
         if step and model.has_memory:
-            self.notes += step_notes(study, (schedule - self.at.previous_years)[~_is_visit(study, schedule)])
+            self.notes += step_notes(study, (schedule - self.targets.previous_years)[~_is_visit(study, schedule)])
 
     @property
     def description(self) -> str:
@@ -164,10 +172,10 @@ class Projection:
             words += f" A survey is simulated about every {count(self.step, 'year')}."
         return words
 
-    def steps(self) -> Iterator[Step]:
+    def surveys(self) -> Iterator[SimulatedSurvey]:
         rng = np.random.default_rng(self.seed).spawn(2)[0]
         draws = spread_draws(self.model, self.draws)
-        return draw_paths(self.model, self.at, draws, rng, member=self._forcing, given=self._given)
+        return draw_paths(self.model, self.targets, draws, rng, member=self._forcing, given=self._given)
 
     def states_in(self, years: Ints) -> Iterator[tuple[Ints, NDArray[np.int8]]]:
         """For each batch, its paths and their states (path, year, site) in ``years`` (year, plot).
@@ -181,17 +189,17 @@ class Projection:
 
         Those are NaN unless the state is that of a survey whose change fell after the year before.
         """
-        at = self.at
+        targets = self.targets
         rng = np.random.default_rng([self.seed, 1])
-        wanted = years[:, self.at.plot]
-        for step in self.steps():
-            state = step.states
-            year = at.years[step.time, at.plot]
-            before = at.previous_years[step.time, at.plot]
-            if step.time == 0:
+        wanted = years[:, self.targets.plot]
+        for survey in self.surveys():
+            state = survey.states
+            year = targets.years[survey.time, targets.plot]
+            before = targets.previous_years[survey.time, targets.plot]
+            if survey.time == 0:
                 states = np.repeat(state[:, None], len(years), axis=1)
                 previous = state
-                shape = len(state), len(years), *step.probability.shape[1:]
+                shape = len(state), len(years), *survey.probability.shape[1:]
                 chances = np.full(shape, np.nan, np.float32) if expected else None
             within = (wanted > before) & (wanted <= year)
             switch = before + (year - before) * rng.random(state.shape, np.float32).astype(float)
@@ -199,10 +207,10 @@ class Projection:
                 np.copyto(states[:, row], np.where(wanted[row] > switch, state, previous), where=within[row])
                 if chances is not None and row:
                     is_drawn = within[row] & (wanted[row] > switch) & (wanted[row - 1] <= switch)
-                    np.copyto(chances[:, row], step.shares(expected=True), where=is_drawn[:, None])
+                    np.copyto(chances[:, row], survey.shares(expected=True), where=is_drawn[:, None])
             previous = np.where(year > before, state, previous)
-            if step.time + 1 == len(at.years):
-                yield step.paths, states, chances
+            if survey.time + 1 == len(targets.years):
+                yield survey.paths, states, chances
 
     def _events(
         self, source: Source | None, rates: Mapping[str, float] | None, times: int
@@ -210,7 +218,7 @@ class Projection:
         """The study's up to each plot's last visit, and after it the user's, and any other kinds as usual."""
         study = self.model.study
         used = self.model.columns_from("events")
-        own, notes = events_beyond(self.model, source, scenario=True, from_year=self.from_year)
+        known, notes = events_beyond(self.model, source, scenario=True, from_year=self.from_year)
         self.notes += notes
         if source is not None:
             self._words.append("a table of events")
@@ -222,13 +230,13 @@ class Projection:
             )
         tabled = [] if source is None else read_source(source, "the table of events").frame.columns
         factors = {(name, None): 0.0 for name in used if name in tabled} | factors
-        if rates is None or own is None or not used or (self.span.ends <= last_years(study.index)).all():
-            return [own]
+        if rates is None or known is None or not used or (self.span.ends <= last_years(study.index)).all():
+            return [known]
         scaled = ", ".join(f"{kind or name} × {factor:g}" for (name, kind), factor in factors.items() if factor != 1)
         self.has_usual_events = True
         self._words.append("events at the study's own rates" + (f" ({scaled})" if scaled else ""))
         if not self.from_year and not any(factors.values()) and all((name, None) in factors for name in used):
-            return [own]
+            return [known]
         if self.step > 1 and (yearly := read_by_visits(self.model, used, "total|initial|after|since")):
             self.notes.append(
                 f"The visit formula reads {listing(yearly)} in a survey's own year alone, but the usual events fall in "
@@ -237,11 +245,28 @@ class Projection:
         most = min(_EVENT_ROWS // len(study.index.site_plot), _EVENT_SURVEYS if self.step else _EVENT_ROWS) // times
         n_futures = min(self.draws, max(most, _FEWEST_FUTURES))
         futures = usual_events(study, self.span.ends, n_futures, factors, self.seed, self._sampling, self.from_year)
-        return [overlaid([own, *layers]) for layers in futures]
+        return [overlaid([known, *layers]) for layers in futures]
 
 
-def _surveys(study: Study, span: Span, step: int) -> tuple[Ints, Ints]:
-    """The years (time, plot) of the visits and then of simulated surveys, and what is given (time, site).
+def _check_has_change(model: FittedModel) -> None:
+    refusal = "This fit says nothing about change, so it cannot be projected."
+    if not len(model.study.index.interval_plot):
+        raise InputError(f"{refusal} Plots need a second visit.")
+    if all(term.spec.part == "start" for term in model.terms):
+        raise InputError(f"{refusal} The model needs a term after the start.")
+
+
+def _climate_words(weather: ScenarioClimate, *, has_table: bool) -> list[str]:
+    words = [f"{name} {value:+g}" for name, value in weather.change.items()]
+    if has_table:
+        words.append(f"an ensemble of {weather.n_members} climates" if weather.n_members > 1 else "a climate table")
+    if weather.names and not words:
+        return ["no further change in climate"]
+    return words
+
+
+def _schedule(study: Study, span: Span, step: int) -> tuple[Ints, Ints]:
+    """The years (time, plot) of the visits and then of simulated surveys, and the ``given`` of `carry`.
 
     A plot that is followed past its last visit passes through its observed states. Any other starts from them only.
     """
@@ -251,11 +276,14 @@ def _surveys(study: Study, span: Span, step: int) -> tuple[Ints, Ints]:
     first, last = visit_before(index, start), visit_before(index, end)
     visits = np.minimum(first + np.arange((last - first).max() + 1)[:, None], last)
     schedule = np.concatenate([index.visit_year[visits], survey_years(index.visit_year[last], end, step)])
-    given = np.full((len(schedule), len(index.site_plot)), DRAWN)
+
     cells = cell_of(index, visits[:, index.site_plot], np.arange(len(index.site_plot)))
-    given[: len(visits)] = np.where((end > last_years(index))[index.site_plot] | span.through, cells, DRAWN)
+    passes_through = (end > last_years(index))[index.site_plot] | span.through
+    is_repeat = (np.diff(schedule, axis=0) == 0)[:, index.site_plot]
+    given = np.full((len(schedule), len(index.site_plot)), DRAWN)
+    given[: len(visits)] = np.where(passes_through, cells, DRAWN)
     given[0] = cells[0]
-    given[1:][(np.diff(schedule, axis=0) == 0)[:, index.site_plot]] = UNSEEN
+    given[1:][is_repeat] = UNSEEN
     return schedule, given
 
 

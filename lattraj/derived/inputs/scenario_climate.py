@@ -99,8 +99,12 @@ class ScenarioClimate:
                 "replaces the observed course of the climate there."
             )
         begins = np.maximum(np.where(ends_early, self._start, self._last), self._from_year - 1)
-        lacking = grid[plots, self._start - years[0]] + self.change[name] - grid[plots, self._end - years[0]]
-        return grid + lacking[:, None] * np.clip((years - begins[:, None]) / (self._end - begins)[:, None], 0, 1)
+
+        # A straight ramp after the last visit, such that the value at the end less that at the start is the change.
+        observed_change = grid[plots, self._end - years[0]] - grid[plots, self._start - years[0]]
+        still_to_add = self.change[name] - observed_change
+        ramp = np.clip((years - begins[:, None]) / (self._end - begins)[:, None], 0, 1)
+        return grid + still_to_add[:, None] * ramp
 
     def _given(self, name: str, years: Ints, member: Table) -> NDArray[Any]:
         grid = to_grid(member.frame, name, self._plots, years)
@@ -128,11 +132,11 @@ class ScenarioClimate:
     def _far(self, name: str, observed: NDArray[Any], grid: NDArray[Any], years: Ints) -> str | None:
         fitted = (years >= first_years(self._study.index)[:, None]) & (years <= self._last[:, None])
         seen = np.ma.masked_invalid(np.where(fitted, observed, np.nan))
-        run = np.ma.masked_invalid(
-            np.where((years >= self._start[:, None]) & (years <= self._end[:, None]), grid, np.nan)
-        )
+        projected = (years >= self._start[:, None]) & (years <= self._end[:, None])
+        run = np.ma.masked_invalid(np.where(projected, grid, np.nan))
         low, high = seen.min(), seen.max()
-        moved, moves = (np.ma.ptp(values, axis=1).max() for values in (seen, run))
+        moved = np.ma.ptp(seen, axis=1).max()
+        moves = np.ma.ptp(run, axis=1).max()
         beyond = max(run.max() - high, low - run.min())
         if moves <= _FAR_CHANGE * moved and beyond <= _FAR_LEVEL * (high - low):
             return None

@@ -9,17 +9,17 @@ import pandas as pd
 import xarray as xr
 
 from lattraj.derived.analysis.differences import unknown_differences
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.groups import Groups, named_groups, of_groups, tidy
-from lattraj.derived.engine.model import FittedModel
 from lattraj.derived.engine.paths import checked_step
 from lattraj.derived.engine.summaries import SUMMARIES, monte_carlo_note, summarised
 from lattraj.derived.inputs.projection import Projection, Span
 from lattraj.derived.inputs.yearly_tables import Source
-from lattraj.derived.products.cautions import cautions, years_past
+from lattraj.derived.products.forecast_cautions import cautions, years_past
 from lattraj.errors import InputError, warn_of
 from lattraj.fitting import Fit
 from lattraj.fitting.draws import fit_digest
-from lattraj.fitting.memory import memory_limit
+from lattraj.fitting.memory_limits import memory_limit
 from lattraj.fitting.unseen import never_followed
 from lattraj.model.normal import Array
 from lattraj.study import Study, limits
@@ -145,11 +145,13 @@ def durations(
     study = fit.study
     states = list(fit.study.states)
     step = usual_gap(study.index) if step is None else whole_number("step", step, 1, limits.YEAR_SPAN)
-    span = Span.of(study, step * min(_SURVEYS, max(_LONGEST // step, 1)) if years is None else years, None, "last")
+    if years is None:
+        years = step * min(_SURVEYS, max(_LONGEST // step, 1))
+    span = Span.of(study, years, None, "last")
     groups = Groups.of(study, by, area, strata, seed=seed, paths=draws)
     rates = event_rate or {}
     projection = Projection(model, span, step, event_rate=rates, draws=draws, seed=seed, sampling=groups.sampling)
-    times = projection.at.years[:, 0] - span.begins[0]
+    times = projection.targets.years[:, 0] - span.begins[0]
     spells = _spells(projection, groups, times)
     horizon = int(times[-1])
 
@@ -180,17 +182,15 @@ def durations(
         notes += monte_carlo_note(np.log(lasting[:, 0]), prob)
     warn_of(notes)
 
-    yearly = np.array([np.interp(np.arange(horizon + 1), times, unit) for unit in np.eye(len(times))])
+    to_years = np.array([np.interp(np.arange(horizon + 1), times, unit) for unit in np.eye(len(times))])
+    reached_by_year = np.einsum("sgtab,ty->sgyab", summarised(reached, prob), to_years)
     arrays = {
         "median": (("group", "state"), median),
         "duration": (("summary", "group", "state"), duration),
         "is_short": (("group", "state"), is_short),
         "cut_off": (("summary", "group", "state"), cut_off),
         "counted": (("group", "state"), _counted(study, groups)),
-        "reached": (
-            ("summary", "group", "year", "from", "to"),
-            np.einsum("sgtab,ty->sgyab", summarised(reached, prob), yearly),
-        ),
+        "reached": (("summary", "group", "year", "from", "to"), reached_by_year),
     }
     coords = {"summary": SUMMARIES, "year": np.arange(horizon + 1), "state": states, "from": states, "to": states}
     attrs = {"kind": "durations", "fit": fit_digest(fit), "years": horizon, "step": step, "prob": prob}
@@ -216,19 +216,19 @@ def _spells(projection: Projection, groups: Groups, times: Array) -> _Spells:
     spent, left, going, started = (groups.zeros(projection.draws, size) for _ in range(4))
     reached = groups.zeros(projection.draws, len(times), size, size)
     first = seen = before = np.zeros(0, np.float32)
-    for step in projection.steps():
-        now = step.shares()
-        some = step.paths
-        if step.time == 0:
+    for survey in projection.surveys():
+        now = survey.shares()
+        some = survey.paths
+        if survey.time == 0:
             first = now
             seen = now.copy()
             started[some] = groups.sums(first, None, some)[..., 0]
         else:
-            spent[some] += groups.sums(before, None, some)[..., 0] * (times[step.time] - times[step.time - 1])
-            left[some] += groups.sums(before * (1 - step.probability), None, some)[..., 0]
-            reached[some, :, step.time] = groups.sums(first, np.maximum(seen, step.probability), some)
+            spent[some] += groups.sums(before, None, some)[..., 0] * (times[survey.time] - times[survey.time - 1])
+            left[some] += groups.sums(before * (1 - survey.probability), None, some)[..., 0]
+            reached[some, :, survey.time] = groups.sums(first, np.maximum(seen, survey.probability), some)
             np.maximum(seen, now, out=seen)
-        if step.time + 1 == len(times):
+        if survey.time + 1 == len(times):
             going[some] = groups.sums(now, None, some)[..., 0]
         before = now
     return _Spells(*map(groups.with_whole, (spent, left, going, started, reached)))

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from lattraj.derived.engine.map_groups import MapGroups
-from lattraj.derived.engine.summaries import by_row
+from lattraj.derived.engine.summaries import row_shares
 from lattraj.derived.products.scenario_sums import Sums
 from lattraj.model.normal import Array
 from lattraj.study.index import Ints
@@ -44,7 +44,7 @@ def map_sums(
         cover = (cover + np.nan_to_num(simulated.cover - usual.cover) * totals[:, :, None, None]).clip(0)
         flows = (flows + np.nan_to_num(simulated.flows - usual.flows) * totals[:, :, None, None]).clip(0)
         stock = stock + simulated.stock - usual.stock
-    return Sums(totals, by_row(cover), flows / flows.sum(axis=(-2, -1), keepdims=True), stock)
+    return Sums(totals, row_shares(cover), flows / flows.sum(axis=(-2, -1), keepdims=True), stock)
 
 
 def _shared_out(whole: Array, sampled: Array) -> Array:
@@ -58,16 +58,16 @@ def _shared_out(whole: Array, sampled: Array) -> Array:
 def counted_reference(groups: MapGroups, years: Ints, times: Ints) -> xr.Dataset:
     """As `reference_cover`, for the calendar ``years`` that the scenario calls ``times``."""
     counts = groups.counts
-    observed = by_row(np.array([counts.cover(year).sum(axis=0) for year in counts.years]))
+    observed = row_shares(np.array([counts.cover(year).sum(axis=0) for year in counts.years]))
     intervals = counts.of_intervals().sum(axis=1)
     is_change = 1 - np.eye(len(counts.states))
     exposure = np.tensordot(np.diff(counts.years), intervals, 1).sum(axis=1, keepdims=True)
     yearly = is_change * intervals.sum(axis=0) / exposure.clip(1e-300)
     yearly += np.diag(1 - yearly.sum(axis=1))
-    markov = [by_row(counts.cover(min(years[0], counts.years[-1])).sum(axis=0))]
+    markov = [row_shares(counts.cover(min(years[0], counts.years[-1])).sum(axis=0))]
     for before, year in pairwise(years):
         if year <= counts.years[-1]:
-            markov.append(by_row(counts.cover(year).sum(axis=0)))
+            markov.append(row_shares(counts.cover(year).sum(axis=0)))
         elif before < counts.years[-1]:
             markov.append(observed[-1] @ np.linalg.matrix_power(yearly, year - counts.years[-1]))
         else:

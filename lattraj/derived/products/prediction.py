@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from lattraj.derived.analysis.differences import unknown_differences
 from lattraj.derived.analysis.true_states import true_states
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.groups import Groups
-from lattraj.derived.engine.model import FittedModel
 from lattraj.derived.engine.moments import site_moments
 from lattraj.derived.engine.outcome import outcome_of
 from lattraj.derived.engine.paths import checked_step, posterior_starts, spread_draws, step_notes, survey_years
@@ -25,8 +25,8 @@ from lattraj.derived.inputs.forcing import (
 from lattraj.derived.inputs.known_states import KnownStates
 from lattraj.derived.inputs.places import NewPlaces, place_names
 from lattraj.derived.inputs.yearly_tables import Source, read_source, read_yearly
-from lattraj.derived.products.cautions import cautions, years_past
-from lattraj.derived.products.forecaster import Forecaster
+from lattraj.derived.products.forecast_cautions import cautions, years_past
+from lattraj.derived.products.place_forecaster import PlaceForecaster
 from lattraj.errors import InputError, warn_of
 from lattraj.fitting import Fit
 from lattraj.fitting.result import require_eta
@@ -175,8 +175,8 @@ class PlacePredictor:
             table = read_source(places, "the table of places")
             if len(table.frame) < len(places):
                 raise InputError("The table of places has empty rows. Leave them out.")
-            for rows, at in self._places.targets(table, self._paths * self._model.n_components):
-                probabilities[rows] = probabilities_at(self._model, at, self._step, self._paths, 0)[0]
+            for rows, targets in self._places.targets(table, self._paths * self._model.n_components):
+                probabilities[rows] = probabilities_at(self._model, targets, self._step, self._paths, 0)[0]
         return probabilities
 
 
@@ -189,14 +189,16 @@ def forecaster_of(
     step: int | None,
     paths: int,
     seed: int,
-) -> Forecaster:
+) -> PlaceForecaster:
     """What carries the cells of a map on from their known states. Its assumptions are issued as warnings."""
 
     model = FittedModel(fit, new_places=True, draws=-(-paths // _REPEATS))
     seed = whole_number("seed", seed, 0, 2**63 - 1)
     places = portable_places(fit, model, year, climate, change)
     warn_of([*places.notes, *site_cautions(fit, year)])
-    return Forecaster(model, places, step=checked_step(model, step), paths=paths, repeats=_REPEATS, batch=12, seed=seed)
+    return PlaceForecaster(
+        model, places, step=checked_step(model, step), paths=paths, repeats=_REPEATS, batch=12, seed=seed
+    )
 
 
 def portable_places(
@@ -223,14 +225,15 @@ def _given_states(
     reading = Notes()
     known = KnownStates(model.study, table, past, places.year, reading)
     paths = PATHS if step and places.year - known.last_seen >= 1.5 * step else _KNOWN_PATHS
-    forecaster = Forecaster(model, places, step=step, paths=paths, repeats=1, batch=100, seed=seed)
+    forecaster = PlaceForecaster(model, places, step=step, paths=paths, repeats=1, batch=100, seed=seed)
     gaps = []
     for rows, some in known.chunks():
         outcome = forecaster(some, chances=True)
         values[0, rows] = outcome.probability.T
         values[1:, rows] = outcome.band(prob).mT
         last = some.years[-1:]
-        gaps.append(np.diff(survey_years(last[0], 0 * last[0] + places.year, step or 1), axis=0, prepend=last).ravel())
+        surveys = survey_years(last[0], np.full_like(last[0], places.year), step or 1)
+        gaps.append(np.diff(surveys, axis=0, prepend=last).ravel())
     notes += reading.warnings + forecaster.notes
     notes += step_notes(model.study, np.concatenate(gaps)) if step else []
     if known.alone and any(word.kind == "neighbours" for design in forecaster.designs for word in design.shares):
@@ -242,20 +245,20 @@ def _given_states(
 
 
 def probabilities_at(
-    model: FittedModel, at: Targets, step: int, paths: int, seed: int, prob: float | None = None
+    model: FittedModel, targets: Targets, step: int, paths: int, seed: int, prob: float | None = None
 ) -> Array:
     """(3, site, state) in the targets' one year: the mean probabilities, and with ``prob`` their central interval.
 
     Where no survey is to be simulated on the way, the noise is integrated out. Elsewhere the paths draw the states of
     those surveys, and the probabilities of the last step are averaged.
     """
-    values = np.zeros((3, len(at.plot), len(model.study.states)))
+    values = np.zeros((3, len(targets.plot), len(model.study.states)))
     rng = np.random.default_rng(seed)
     simulation = rng.spawn(1)[0]
-    ahead = replace(at, years=_surveys(at, step)) if step else at
-    simulated = (ahead.years[0] < at.years[0])[at.plot] | (not model.has_moments)
-    for sites, eta in site_moments(model, at, np.flatnonzero(~simulated)):
-        past = at.history.previous[sites], model.study.allowed
+    ahead = replace(targets, years=_surveys(targets, step)) if step else targets
+    simulated = (ahead.years[0] < targets.years[0])[targets.plot] | (not model.has_moments)
+    for sites, eta in site_moments(model, targets, np.flatnonzero(~simulated)):
+        past = targets.history.previous[sites], model.study.allowed
         values[0, sites] = model.link.mean_probabilities(eta, *past).mean(axis=0).T
         if prob is not None:
             chances = model.link.probabilities(eta.draw(rng), *past)
@@ -270,14 +273,12 @@ def probabilities_at(
     return values
 
 
-def _surveys(at: Targets, step: int) -> Ints:
+def _surveys(targets: Targets, step: int) -> Ints:
     """The years (time, plot) of the surveys up to the targets' year. Sites with no past have one at their start."""
-    years = np.minimum(survey_years(at.start, np.maximum(at.start, at.years[0]), step), at.years)
-    return (
-        years
-        if at.fitted or (at.history.previous >= 0).any()
-        else np.concatenate([np.minimum(at.start, at.years), years])
-    )
+    years = np.minimum(survey_years(targets.start, np.maximum(targets.start, targets.years[0]), step), targets.years)
+    if targets.are_fitted or (targets.history.previous >= 0).any():
+        return years
+    return np.concatenate([np.minimum(targets.start, targets.years), years])
 
 
 def _memory_notes(model: FittedModel, year: int, step: int, gaps: Ints, *, fitted: bool) -> list[str]:
@@ -307,8 +308,10 @@ def _at_sites(
         notes.append(f"Outside a plot's visits there are no events ({listing(happenings)}) but those the study lists.")
     notes += left_out + (visit_columns_note(model) if (anchor != year).any() else [])
     weather = completed_climate(study, names, extra, index.visit_year, years)
-    at = model.at_sites(anchor, years[None], [Forcing(study.sites, weather, all_events, visit_columns(model, study))])
-    return [(np.arange(len(index.site_plot)), at)], notes
+    targets = model.at_sites(
+        anchor, years[None], [Forcing(study.sites, weather, all_events, visit_columns(model, study))]
+    )
+    return [(np.arange(len(index.site_plot)), targets)], notes
 
 
 def _checked_year(fit: Fit, year: int) -> int:

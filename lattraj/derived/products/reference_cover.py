@@ -6,6 +6,7 @@ from scipy.linalg import expm
 
 from lattraj.derived.analysis.validation.baselines import markov_rates, powers
 from lattraj.derived.inputs.yearly_tables import fill_years
+from lattraj.model.normal import Array
 from lattraj.study import Study
 from lattraj.study.index import Ints
 from lattraj.study.sampling import Sampling
@@ -19,31 +20,44 @@ def reference_cover(study: Study, start: Ints, times: Ints, sampling: Sampling) 
     observed cover follows the mean change of the plots that span each year, as long as they hold half of the sites.
     """
     index = study.index
-    seen = study.cell_state >= 0
-    first, last = first_years(index) - start, last_years(index) - start
-    weight = sampling.plot_weight / sampling.total
+    first = first_years(index) - start
+    last = last_years(index) - start
     years = np.arange(first.min(), last.max() + 1)
-    offset = index.visit_year - start[index.visit_plot]
-    counts = np.zeros((len(offset), len(study.states)))
-    np.add.at(counts, (index.cell_visit[seen], study.cell_state[seen]), 1)
-    grid = np.full((index.n_plots, len(study.states), len(years)), np.nan)
-    grid[index.visit_plot, :, offset - years[0]] = counts / counts.sum(axis=1, keepdims=True)
-    grid = fill_years(grid.reshape(-1, len(years))).reshape(grid.shape)
+    visit_year = index.visit_year - start[index.visit_plot]
+    by_plot = _plot_cover(study, visit_year - years[0], len(years))
+    weight = sampling.plot_weight / sampling.total
 
+    # The observed cover adds up the yearly changes, from the mean cover in the first of the times.
     spanning = weight @ ((first[:, None] < years[1:]) & (years[1:] <= last[:, None]))
-    change = np.tensordot(weight, np.diff(grid), axes=1) / spanning.clip(1e-12)
-    total = np.pad(change.cumsum(axis=1), [(0, 0), (1, 0)])
+    change = np.tensordot(weight, np.diff(by_plot), axes=1) / spanning.clip(1e-12)
+    summed = np.pad(change.cumsum(axis=1), [(0, 0), (1, 0)]).T
     anchor = times[0] - years[0]
-    observed = (total - total[:, [anchor]] + (weight @ grid[..., anchor])[:, None]).clip(0, 1).T
-    shown = (weight @ ((first[:, None] <= years) & (years <= last[:, None])) >= 0.5) & np.isin(years, offset)
+    observed = (summed - summed[anchor] + weight @ by_plot[..., anchor]).clip(0, 1)
+    covered = weight @ ((first[:, None] <= years) & (years <= last[:, None]))
+    shown = (covered >= 0.5) & np.isin(years, visit_year)
 
-    chain = powers(expm(markov_rates(study, sampling.effective_weights)), max(int(times.max() - last.min()), 1))
+    # The chain takes on the plots whose visits end in each year.
+    yearly = expm(markov_rates(study, sampling.effective_weights))
+    over_years = powers(yearly, max(int(times.max() - last.min()), 1))
     markov = np.zeros((len(times), len(study.states)))
     for end in np.unique(last):
-        known = np.tensordot(weight[last == end], grid[last == end], axes=1).T[np.minimum(times, end) - years[0]]
-        markov += np.einsum("ta,tab->tb", known, chain[np.maximum(times - end, 0)])
+        cover = np.tensordot(weight[last == end], by_plot[last == end], axes=1).T
+        known = cover[np.minimum(times, end) - years[0]]
+        markov += np.vecmat(known, over_years[np.maximum(times - end, 0)])
+
     arrays = {
         "observed_cover": (("observed_year", "state"), observed[shown]),
         "markov_cover": (("year", "state"), markov),
     }
     return xr.Dataset(arrays, {"observed_year": years[shown], "year": times, "state": list(study.states)})
+
+
+def _plot_cover(study: Study, visit_position: Ints, n_years: int) -> Array:
+    """(plot, state, year): the shares at each visit, on straight lines between them and held beyond them."""
+    index = study.index
+    seen = study.cell_state >= 0
+    counts = np.zeros((len(index.visit_plot), len(study.states)))
+    np.add.at(counts, (index.cell_visit[seen], study.cell_state[seen]), 1)
+    cover = np.full((index.n_plots, len(study.states), n_years), np.nan)
+    cover[index.visit_plot, :, visit_position] = counts / counts.sum(axis=1, keepdims=True)
+    return fill_years(cover.reshape(-1, n_years)).reshape(cover.shape)

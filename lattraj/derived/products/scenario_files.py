@@ -13,7 +13,7 @@ from lattraj.derived.products.scenarios import with_summaries
 from lattraj.errors import InputError, LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.fitting.draws import fit_digest
-from lattraj.fitting.files import write_bytes
+from lattraj.fitting.result_files import write_bytes
 from lattraj.netcdf import netcdf_image, read_dataset
 from lattraj.study.messages import quoted
 from lattraj.study.writing import write_table

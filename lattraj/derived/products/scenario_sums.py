@@ -6,8 +6,8 @@ import numpy as np
 
 from lattraj.derived.engine.groups import Groups
 from lattraj.derived.engine.map_groups import drawn_values
-from lattraj.derived.engine.paths import surveyed
-from lattraj.derived.engine.summaries import by_row
+from lattraj.derived.engine.paths import is_last_survey, surveyed
+from lattraj.derived.engine.summaries import row_shares
 from lattraj.derived.inputs.projection import Projection
 from lattraj.model.fitted.targets import Targets
 from lattraj.model.normal import Array
@@ -37,28 +37,56 @@ def scenario_sums(
     *,
     expected: bool,
 ) -> Sums:
-    """In ``years`` (year, plot), on straight lines between each plot's surveys.
+    """In ``years`` (year, plot), on straight lines between each plot's surveys:
+
+        cover[path, group, year, k] = sum over the group's sites and their surveys of
+                                      site's weight · `_interpolation_weights` · share[path, k, site] / total.
 
     ``usual`` goes with a scenario that starts in a given year: it has the same paths without the changes. A line to the
     first survey after that year would take the changes back in time. So the cover is the usual one, plus a difference
     that is zero until the changes start.
     """
-    row_values = None if values is None else (drawn_values(values, projection.draws, projection.seed), values.row)
+    site_values = None
+    if values is not None:
+        site_values = _SiteValues(drawn_values(values, projection.draws, projection.seed), values.row)
 
-    (yearly,), flows = _tally(projection, groups, years, [projection.from_year], row_values, expected)
+    tally = _tally(projection, groups, years, [projection.from_year], site_values, expected)
+    cover = tally.cover[0]
+    stock = tally.stock[0]
     if usual is not None:
-        (throughout, late), _ = _tally(usual, groups, years, [0, projection.from_year], row_values, expected)
-        yearly = throughout + (yearly - late)
+        without = _tally(usual, groups, years, [0, projection.from_year], site_values, expected)
+        cover = without.cover[0] + (cover - without.cover[1])
+        stock = without.stock[0] + (stock - without.stock[1])
 
-    # Single precision must not keep the groups from adding up to the whole.
     totals = groups.path_totals(np.arange(projection.draws))
-    size = flows.shape[-1]
-    cover, flows = (
-        groups.with_whole(np.nan_to_num(by_row(sums)) * totals[:, :, None, None])
-        for sums in (yearly[..., :size], flows.reshape(*totals.shape, 1, -1))
-    )
-    flows = by_row(flows).reshape(*flows.shape[:2], size, size)
-    return Sums(groups.with_whole(totals), by_row(cover), flows, groups.with_whole(yearly[..., size:].sum(axis=-1)))
+    n_paths, n_groups, size, _ = tally.flows.shape
+    flows = _shares(tally.flows.reshape(n_paths, n_groups, 1, size**2), totals, groups).reshape(n_paths, -1, size, size)
+    return Sums(groups.with_whole(totals), _shares(cover, totals, groups), flows, groups.with_whole(stock))
+
+
+def _shares(sums: Array, totals: Array, groups: Groups) -> Array:
+    """Along the last axis of sums (path, group, a, b), with the whole first.
+
+    The sums were made in single precision. Each group's are brought to its exact total, so that the groups add up.
+    """
+    exact = np.nan_to_num(row_shares(sums)) * totals[:, :, None, None]
+    return row_shares(groups.with_whole(exact))
+
+
+class _SiteValues(NamedTuple):
+    drawn: Array
+    """(path, row of the table of values)"""
+    row: Ints
+    """(state, site)"""
+
+
+class _Tally(NamedTuple):
+    cover: Array
+    """(from year, path, group, year, state)"""
+    stock: Array
+    """(from year, path, group, year)"""
+    flows: Array
+    """(path, group, from, to)"""
 
 
 def _tally(
@@ -66,40 +94,40 @@ def _tally(
     groups: Groups,
     years: Ints,
     from_years: list[int],
-    row_values: tuple[Array, Ints] | None,
+    values: _SiteValues | None,
     expected: bool,
-) -> tuple[Array, Array]:
-    """The sums (from year, path, group, year, each state and then the value), and the flows (path, group, from, to)."""
-    at = projection.at
+) -> _Tally:
+    """The weighted sums of the sites. Those by year are zero before each of the ``from_years``."""
+    targets = projection.targets
     size = len(projection.model.study.states)
-    yearly = np.array([groups.zeros(projection.draws, len(years), size + 1) for _ in from_years])
+    cover = np.array([groups.zeros(projection.draws, len(years), size) for _ in from_years])
+    stock = np.zeros(cover.shape[:-1])
     flows = groups.zeros(projection.draws, size, size)
-    is_end = (surveyed(at) & (at.years == at.years[-1]))[:, at.plot]
-    for step in projection.steps():
-        shares = step.shares(expected)
-        summed = [(slice(size), shares)]
-        if row_values is not None:
-            drawn, row = row_values
-            summed.append((slice(size, None), (shares * drawn[step.paths][:, row]).sum(axis=1, keepdims=True)))
-        for total, from_year in zip(yearly, from_years, strict=True):
-            weight = _line_weights(at, step.time, years, from_year)
+    is_end = is_last_survey(targets)
+    for survey in projection.surveys():
+        shares = survey.shares(expected)
+        if values is not None:
+            value = (shares * values.drawn[survey.paths][:, values.row]).sum(axis=1, keepdims=True)
+        for number, from_year in enumerate(from_years):
+            weight = _interpolation_weights(targets, survey.time, years, from_year)
             near = np.flatnonzero(weight.any(axis=1))
-            factors = weight[near].astype(np.float32)[:, at.plot]
-            for columns, each in summed:
-                total[step.paths[:, None], :, near, columns] += groups.sums(each, factors, step.paths).transpose(
-                    0, 3, 1, 2
-                )
-        if step.time == 0:
+            factors = weight[near].astype(np.float32)[:, targets.plot]
+            entries = np.ix_(survey.paths, range(len(groups.totals)), near)
+            cover[number][entries] += groups.sums(shares, factors, survey.paths).mT
+            if values is not None:
+                stock[number][entries] += groups.sums(value, factors, survey.paths)[:, :, 0]
+        if survey.time == 0:
             first = shares
-        elif is_end[step.time].any():
-            flows[step.paths] += groups.sums(first, shares * is_end[step.time], step.paths)
-    return yearly, flows
+        elif is_end[survey.time].any():
+            flows[survey.paths] += groups.sums(first, shares * is_end[survey.time], survey.paths)
+    return _Tally(cover, stock, flows)
 
 
-def _line_weights(at: Targets, time: int, years: Ints, from_year: int) -> Array:
+def _interpolation_weights(targets: Targets, time: int, years: Ints, from_year: int) -> Array:
     """(year, plot): of one survey, in lines through the surveys. They start no earlier than ``from_year`` - 1."""
-    year = at.years[time]
-    before = np.maximum(at.previous_years[time], from_year - 1)
-    after = np.where(at.years > year, at.years, at.years[-1]).min(axis=0)
-    distance = np.abs(years - year) / np.where(years < year, year - before, after - year).clip(1)
-    return (1 - distance).clip(0) * surveyed(at)[time] * (years >= from_year)
+    year = targets.years[time]
+    before = np.maximum(targets.previous_years[time], from_year - 1)
+    after = np.where(targets.years > year, targets.years, targets.years[-1]).min(axis=0)
+    gap = np.where(years < year, year - before, after - year).clip(1)
+    weight = (1 - np.abs(years - year) / gap).clip(0)
+    return weight * surveyed(targets)[time] * (years >= from_year)

@@ -1,31 +1,34 @@
 """Cover and transitions in the years after a visit, under a chosen climate."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from lattraj.derived.analysis.differences import unknown_differences
 from lattraj.derived.analysis.validation.backtest import backtest_of
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.groups import Groups
-from lattraj.derived.engine.map_groups import on_maps
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.map_groups import MapGroups, on_maps
 from lattraj.derived.engine.paths import checked_step
-from lattraj.derived.engine.summaries import SUMMARIES, by_row, monte_carlo_note, summarised, summarised_shares
+from lattraj.derived.engine.summaries import SUMMARIES, monte_carlo_note, row_shares, summarised, summarised_shares
 from lattraj.derived.inputs.projection import Projection, Span
 from lattraj.derived.inputs.yearly_tables import Source
-from lattraj.derived.products.cautions import cautions, years_past
+from lattraj.derived.products.forecast_cautions import cautions, years_past
 from lattraj.derived.products.map_scenarios import counted_reference, map_sums
 from lattraj.derived.products.reference_cover import reference_cover
-from lattraj.derived.products.scenario_sums import scenario_sums
+from lattraj.derived.products.scenario_sums import Sums, scenario_sums
 from lattraj.errors import InputError, warn_of
 from lattraj.fitting import Fit
 from lattraj.fitting.draws import fit_digest
-from lattraj.fitting.memory import check_result
+from lattraj.fitting.memory_limits import check_result
 from lattraj.fitting.unseen import seldom_seen, unknown_exits
 from lattraj.study import limits
-from lattraj.study.land.state_values import read_values
+from lattraj.study.index import Ints
+from lattraj.study.land.state_values import StateValues, read_values
 from lattraj.study.limits import check_mass, whole_number
 from lattraj.study.messages import listing
 from lattraj.study.timeline import cell_of, visit_before
@@ -59,10 +62,12 @@ def project(
 ) -> xr.Dataset:
     """Carry every subplot from its plot's last visit ``to`` a calendar year, or ``years`` on from a visit.
 
+    A chain, and any other model with memory, simulates a survey every `step` years, each from the states of the one
+    before. The paper's model goes straight to each year:
+
         eta[t] = eta[start] + X[start+1..t] beta + noise[start+1..t]
 
     Up to a plot's last visit the climate and events are the observed ones, and the noise is tied to its fitted sums.
-    A model with memory simulates a survey every `step` years, each from the states of the one before.
 
     Parameters
     ----------
@@ -133,68 +138,139 @@ def project(
     state_values = None if values is None else read_values(values, study, groups.area)
     times, calendar = span.axis(every)
     check_result(draws * (1 + len(groups.names)) * len(times) * (len(study.states) + 1))
-    shared: dict[str, Any] = {"draws": draws, "seed": seed, "sampling": groups.sampling}
+
+    # The scenario's paths. If its changes start in a given year, `usual` has the same paths without them.
+    paths_with = partial(Projection, model, span, step, calendar, draws=draws, seed=seed, sampling=groups.sampling)
     forcing: dict[str, Any] = {"change": change, "climate": climate, "events": events, "event_rate": event_rate}
     usual = None
     if from_year is not None:
         forcing["from_year"] = whole_number("--from-year", from_year, int(span.begins.min()), int(span.ends.min()))
-        usual = Projection(model, span, step, calendar, event_rate=None if event_rate is None else {}, **shared)
-    projection = Projection(model, span, step, calendar, **forcing, **shared)
-    expected_sums = expected or bool(groups.area)
+        usual = paths_with(event_rate=None if event_rate is None else {})
+    projection = paths_with(**forcing)
+
+    # Their sums: over the sites, or for a cut over its whole maps.
     maps = on_maps(fit, groups) if model.has_memory else None
-    description = projection.description
     if maps:
         groups = maps
-        origin = 0 if span.to else maps.counts.years[0 if span.start == "first" else -1]
         is_forced = any(value is not None and np.size(value) for value in forcing.values())
-        notes = (projection.notes if is_forced else []) + list(map(str, unknown_exits(study)))
-        simulated = plain = None
-        if is_forced or not maps.are_counted:
-            simulated = scenario_sums(projection, usual, groups, calendar, state_values, expected=True)
-            unforced = Projection(model, span, step, calendar, event_rate={}, **shared)
-            plain = scenario_sums(unforced, None, groups, calendar, state_values, expected=True)
-        calendar = origin + times[:, None]
-        sums = map_sums(maps, calendar[:, 0], draws, step, state_values, simulated, plain)
-        if not is_forced:
-            description = f"From the map of {calendar[0, 0]} to {calendar[-1, 0]}, at the rates of the whole maps."
-        reference = counted_reference(maps, calendar[:, 0], times)
+        unforced = paths_with(event_rate={}) if is_forced or not maps.are_counted else None
+        found = _of_maps(projection, usual, unforced, maps, every, state_values, is_forced=is_forced)
     else:
-        notes = unknown_differences(fit, groups, forecast=True, events=projection.has_usual_events)
-        notes += projection.notes + cautions(fit, years_past(fit, span.ends))
-        sums = scenario_sums(projection, usual, groups, calendar, state_values, expected=expected_sums)
-        reference = reference_cover(study, calendar[0] - times[0], times, groups.sampling)
-    notes += monte_carlo_note(sums.cover[:, 0, -1], prob)
+        found = _of_sites(fit, projection, usual, groups, every, state_values, expected=expected)
+    notes = found.notes + monte_carlo_note(found.sums.cover[:, 0, -1], prob)
     warn_of(notes)
+    if found.is_unused.any():
+        unused = listing(np.array(study.states)[found.is_unused])
+        notes.append(f"No site starts in {unused}: such a row of transitions is NaN.")
 
-    visit = visit_before(study.index, span.begins)[study.index.site_plot]
-    starts = study.cell_state[cell_of(study.index, visit, np.arange(len(visit)))]
-    unused = ~sums.flows[0, 0].any(axis=1) if maps else ~np.isin(np.arange(len(study.states)), starts)
-    if unused.any():
-        notes.append(f"No site starts in {listing(np.array(study.states)[unused])}: such a row of transitions is NaN.")
-    states = list(study.states)
-    middle = np.median(calendar, axis=1).astype(np.int64)
-    coords = {"year": times, "state": states, "from": states, "to": states, "member": ("path", projection.member)}
-    coords["calendar_year"] = "year", middle
-    settings = fit_digest(fit), span.to, span.start, years or 0, every, projection.draws, seed, int(expected), step
-    attrs = dict(zip(_SHARED, settings, strict=False)) | {"description": description, "prob": prob}
-    if not maps and (backtest := backtest_of(fit)):
-        reach = times[0] + backtest.horizon - years_past(fit, calendar[0])
-        attrs |= {"backtest": backtest.summary, "tested_until": reach}
-        coords["tested"] = "year", times <= reach
-    paths: dict[str, Any] = {
-        "cover_draws": (("path", "group", "year", "state"), sums.cover),
-        "flow_draws": (("path", "group", "from", "to"), sums.flows),
-        "transition_draws": (("path", "group", "from", "to"), np.where(unused[:, None], np.nan, by_row(sums.flows))),
+    paths = _draws(found, times, study.states).assign_coords(member=("path", projection.member))
+    paths.attrs = {
+        "fit": fit_digest(fit),
+        "to": span.to,
+        "start": span.start,
+        "years": years or 0,
+        "every": every,
+        "draws": draws,
+        "seed": seed,
+        "expected": int(expected),
+        "step": step,
+        "description": found.description,
+        "prob": prob,
+        "notes": "\n".join(notes),
     }
     if not maps:
         paths["seldom_seen"] = ("from", "to"), seldom_seen(fit)
+    if not maps and (backtest := backtest_of(fit)):
+        reach = times[0] + backtest.horizon - years_past(fit, calendar[0])
+        paths.attrs |= {"backtest": backtest.summary, "tested_until": reach}
+        paths.coords["tested"] = "year", times <= reach
     if groups.area:
-        paths["total_draws"] = ("path", "group"), sums.totals
+        paths["total_draws"] = ("path", "group"), found.sums.totals
     if state_values:
-        paths["stock_draws"] = ("path", "group", "year"), sums.stock
-        attrs["values"] = state_values.digest
-    scenario = with_summaries(groups.result(xr.Dataset(paths, coords, attrs | {"notes": "\n".join(notes)})))
-    return scenario.assign(reference)
+        paths["stock_draws"] = ("path", "group", "year"), found.sums.stock
+        paths.attrs["values"] = state_values.digest
+    return with_summaries(groups.result(paths)).assign(found.reference)
+
+
+class _Projected(NamedTuple):
+    sums: Sums
+    calendar: Ints
+    """(year, plot or 1): the calendar years of the sums."""
+    is_unused: NDArray[np.bool_]
+    """(state): whether nothing starts in it."""
+    reference: xr.Dataset
+    """The observed cover, and that of a Markov chain."""
+    description: str
+    notes: list[str]
+
+
+def _of_sites(
+    fit: Fit,
+    projection: Projection,
+    usual: Projection | None,
+    groups: Groups,
+    every: int,
+    values: StateValues | None,
+    *,
+    expected: bool,
+) -> _Projected:
+    study = fit.study
+    span = projection.span
+    times, calendar = span.axis(every)
+    notes = unknown_differences(fit, groups, forecast=True, events=projection.has_usual_events)
+    notes += projection.notes + cautions(fit, years_past(fit, span.ends))
+
+    # With an area the figures are of the land, where the chance of the sampled sites' own states averages out.
+    sums = scenario_sums(projection, usual, groups, calendar, values, expected=expected or bool(groups.area))
+
+    visit = visit_before(study.index, span.begins)[study.index.site_plot]
+    starting_states = study.cell_state[cell_of(study.index, visit, np.arange(len(visit)))]
+    is_unused = ~np.isin(np.arange(len(study.states)), starting_states)
+    reference = reference_cover(study, calendar[0] - times[0], times, groups.sampling)
+    return _Projected(sums, calendar, is_unused, reference, projection.description, notes)
+
+
+def _of_maps(
+    projection: Projection,
+    usual: Projection | None,
+    unforced: Projection | None,
+    maps: MapGroups,
+    every: int,
+    values: StateValues | None,
+    *,
+    is_forced: bool,
+) -> _Projected:
+    """The amounts come from the maps' counts. Any ``unforced`` paths show how far the sites' forcing moves them."""
+    span = projection.span
+    times, plot_calendar = span.axis(every)
+    with_forcing = without_forcing = None
+    if unforced is not None:
+        with_forcing = scenario_sums(projection, usual, maps, plot_calendar, values, expected=True)
+        without_forcing = scenario_sums(unforced, None, maps, plot_calendar, values, expected=True)
+
+    origin = 0 if span.to else maps.counts.years[0 if span.start == "first" else -1]
+    years = origin + times
+    sums = map_sums(maps, years, projection.draws, projection.step, values, with_forcing, without_forcing)
+
+    notes = list(map(str, unknown_exits(projection.model.study)))
+    description = f"From the map of {years[0]} to {years[-1]}, at the rates of the whole maps."
+    if is_forced:
+        notes = projection.notes + notes
+        description = projection.description
+    is_unused = ~sums.flows[0, 0].any(axis=1)
+    return _Projected(sums, years[:, None], is_unused, counted_reference(maps, years, times), description, notes)
+
+
+def _draws(found: _Projected, times: Ints, states: Sequence[str]) -> xr.Dataset:
+    matrix = "path", "group", "from", "to"
+    arrays = {
+        "cover_draws": (("path", "group", "year", "state"), found.sums.cover),
+        "flow_draws": (matrix, found.sums.flows),
+        "transition_draws": (matrix, np.where(found.is_unused[:, None], np.nan, row_shares(found.sums.flows))),
+    }
+    coords: dict[str, Any] = {"year": times, "state": list(states), "from": list(states), "to": list(states)}
+    coords["calendar_year"] = "year", np.median(found.calendar, axis=1).astype(np.int64)
+    return xr.Dataset(arrays, coords)
 
 
 def compare_scenarios(scenario: xr.Dataset, baseline: xr.Dataset) -> xr.Dataset:
@@ -254,9 +330,8 @@ def with_summaries(paths: xr.Dataset) -> xr.Dataset:
         loss = moved.sum("to").rename({"from": "state"})
         shares = {"cover": cover, "gain": gain, "loss": loss, "net": gain - loss}
         draws = {"transitions": paths[f"{prefix}transition_draws"]}
-        total = paths.get(
-            f"{prefix}total_draws", xr.ones_like(flow.sum(["from", "to"])) * paths.get(f"{prefix}total", 1)
-        )
+        fixed_total = xr.ones_like(flow.sum(["from", "to"])) * paths.get(f"{prefix}total", 1)
+        total = paths.get(f"{prefix}total_draws", fixed_total)
         if paths.attrs.get("area"):
             draws |= {"hectares": cover * total, "transition_hectares": flow * total}
             draws |= {f"{name}_hectares": shares[name] * total for name in ("gain", "loss", "net")}

@@ -8,7 +8,7 @@ from lattraj.fitting.convergence import Convergence, diagnose
 from lattraj.fitting.length import expected_draws, kept_draws, next_draws, next_thinning
 from lattraj.fitting.parallel import Workers
 from lattraj.fitting.running.chains import Chain, Stretch
-from lattraj.fitting.running.checkpoint import Output
+from lattraj.fitting.running.output import Output
 from lattraj.fitting.running.progress import Display, duration
 from lattraj.fitting.running.run import Run
 from lattraj.model.graph.record import Recorder

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from lattraj.errors import InputError
+from lattraj.fitting.arviz_layout import as_fitted
 from lattraj.fitting.draws import dataset, density_groups
 from lattraj.fitting.identity import model_differences
-from lattraj.fitting.layout import as_fitted
 from lattraj.fitting.migrations import FORMAT
 from lattraj.fitting.running.chains import Arrays, Chain, stacked
 from lattraj.fitting.running.moves import move_records

@@ -32,22 +32,22 @@ class GroupLevels:
         is_within_plots = column != "year" and len(pairs) == len(labels)
         self.unit: Unit | None = "plot" if is_within_plots else None
 
-    def at(self, at: Targets, time: int) -> tuple[Ints, Array, Ints]:
+    def at(self, targets: Targets, time: int) -> tuple[Ints, Array, Ints]:
         """Each site's position among the names of the groups there, those names, and their fitted levels or -1."""
 
         def compute() -> tuple[Ints, Array, Ints]:
-            if not at.fitted and self._column == "plot":
-                return np.zeros_like(at.plot), np.array([""]), np.array([-1])
-            if at.cells is not None and self._part == "visit" and self._column not in at.forcings[0].changed:
-                level, label = np.unique(self.level[at.cells[time]], return_inverse=True)
+            if not targets.are_fitted and self._column == "plot":
+                return np.zeros_like(targets.plot), np.array([""]), np.array([-1])
+            if targets.cells is not None and self._part == "visit" and self._column not in targets.forcings[0].changed:
+                level, label = np.unique(self.level[targets.cells[time]], return_inverse=True)
                 return label, self.labels.to_numpy()[level], level
-            label, names = at.groups(self._study, self._column, time)
+            label, names = targets.groups(self._study, self._column, time)
             return label, names, self.labels.get_indexer(names)
 
-        return at.cached(("levels", self._column, self._part, time), compute)
+        return targets.cached(("levels", self._column, self._part, time), compute)
 
     def paths(
-        self, at: Targets, batch: Batch, rng: np.random.Generator, fitted: Array, sd: Array
+        self, targets: Targets, batch: Batch, rng: np.random.Generator, fitted: Array, sd: Array
     ) -> Iterator[tuple[Array, Ints]]:
         """For each time, the values (path, level, ...) and each site's level; once, if the sites keep their levels.
 
@@ -55,13 +55,13 @@ class GroupLevels:
         """
         sd = sd[batch.draws, None].astype(np.float32)
         seed = int(rng.integers(2**63))
-        if not at.fitted and self._column == "plot":
-            normals, label = at.own_normals(batch, rng, sd[0].size)
+        if not targets.are_fitted and self._column == "plot":
+            normals, label = targets.own_normals(batch, rng, sd[0].size)
             yield sd * normals.reshape(*normals.shape[:2], *sd.shape[2:]).astype(np.float32), label
             return
-        for time in range(1 if self._column in self._study.site_columns else len(at.years)):
-            label, names, level = self.at(at, time)
-            if self.unit in at.fresh:
+        for time in range(1 if self._column in self._study.site_columns else len(targets.years)):
+            label, names, level = self.at(targets, time)
+            if self.unit in targets.fresh:
                 shape = len(sd), len(self.labels), *sd.shape[2:]
                 yield sd * np.random.default_rng(seed).standard_normal(shape, np.float32), level[label]
                 continue
@@ -73,7 +73,7 @@ class GroupLevels:
             yield values, label
 
 
-def held[Value](values: Iterable[Value]) -> Iterator[Value]:
+def repeat_last[Value](values: Iterable[Value]) -> Iterator[Value]:
     """The values, and then the last for ever."""
     for value in values:
         yield value

@@ -97,12 +97,13 @@ class Targets:
     _cache: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @property
-    def fitted(self) -> bool:
+    def are_fitted(self) -> bool:
+        """Whether these are the fitted sites, and not new places."""
         return self.places.fitted
 
     def knows(self, unit: Unit | None) -> bool:
         """Whether the fitted values of such effects hold here."""
-        return unit is None or (self.fitted and unit not in self.fresh)
+        return unit is None or (self.are_fitted and unit not in self.fresh)
 
     @cached_property
     def previous_years(self) -> Ints:
@@ -133,14 +134,14 @@ class Targets:
 
     def uniforms(self, rng: np.random.Generator, *shape: int) -> NDArray[np.float32]:
         """A Latin hypercube (path, ..., site). New places all share one, so that none depends on the others."""
-        shape = shape if self.fitted else (*shape[:-1], 1)
+        shape = shape if self.are_fitted else (*shape[:-1], 1)
         strata = np.broadcast_to(np.arange(shape[0], dtype=np.float32), (*shape[1:], shape[0]))
         values = np.moveaxis(rng.permuted(strata, axis=-1), -1, 0) + rng.random(shape, dtype=np.float32)
         return (values / shape[0]).clip(1e-7, 1 - 1e-7)
 
     def normals(self, rng: np.random.Generator, *shape: int) -> NDArray[np.float32]:
         """Standard normals (path, ..., site or plot), shared by new places as the uniforms are."""
-        return rng.standard_normal(shape, dtype=np.float32) if self.fitted else ndtri(self.uniforms(rng, *shape))
+        return rng.standard_normal(shape, dtype=np.float32) if self.are_fitted else ndtri(self.uniforms(rng, *shape))
 
     def members(self, design: Design, member: Ints) -> list[tuple[int, Ints | slice]]:
         """The forcings that differ for a design, each with its positions in ``member``."""
@@ -160,7 +161,7 @@ class Targets:
         if design.part == "change":
             sums, row = self.sums(design, member)
             return sums[time], row
-        if self.fitted and self.forcings[0].changed.isdisjoint(design.homes):
+        if self.are_fitted and self.forcings[0].changed.isdisjoint(design.homes):
             return design.matrix, self.row
         return self.cached(design, lambda: design.at(self._start_table())), self.row
 
@@ -188,7 +189,7 @@ class Targets:
                 climate=forcing.climate,
                 events=forcing.events,
                 observations=self.observations(time) if "observations" in design.homes.values() else None,
-                first_year=None if self.fitted else self.start,
+                first_year=None if self.are_fitted else self.start,
                 memo=self.cached("memo", Memo),
             )
 
@@ -219,7 +220,7 @@ class Targets:
         """The sites, with the year of each one's start and the climate then."""
         sites = self.forcings[0].sites
         climate = self.forcings[0].climate
-        if not self.fitted or climate is None:
+        if not self.are_fitted or climate is None:
             return sites if "year" in sites else sites.assign(year=self.start[self.plot])
         table = sites.assign(year=self.start[self.plot])
         return table.merge(climate.astype({"plot": table["plot"].dtype}), how="left", on=["plot", "year"])

@@ -13,7 +13,7 @@ from lattraj.errors import InputError, LattrajWarning, UnsupportedModelError
 from lattraj.model.graph.densities import log_likelihoods, log_priors
 from lattraj.model.graph.own_terms import read_own_terms
 from lattraj.model.graph.structure import Structure, read_structure
-from lattraj.model.links.sticks import StickBreaking
+from lattraj.model.links.stick_breaking import StickBreaking
 from lattraj.model.own.expression import OwnExpression
 from lattraj.model.priors import latent_scale
 from lattraj.model.symbolic.addend import Addend
@@ -58,7 +58,7 @@ class Recorder:
         if (
             structure
             and self.sources
-            and (own := [each.term.name for each in structure.addends if not each.term.parts])
+            and (own := [each.term.name for each in structure.addends if not each.term.is_of_chain])
         ):
             self.limitation = f"its true states have terms that are not of lt.Risks ({', '.join(own)})"
             structure = None
@@ -86,7 +86,7 @@ class Recorder:
                 name: entry for name, entry in _scaled(model, structure, small).items() if name not in small
             }
             # The terms of a chain give eta back at little cost, and it is far larger than they are.
-            if not all(term.parts for term in self.terms):
+            if not all(term.is_of_chain for term in self.terms):
                 large["eta"] = structure.eta, (self.link.dim, "cell")
             for addend in structure.addends:
                 arrays = self._term_arrays(addend)
@@ -141,7 +141,9 @@ class Recorder:
 
 def _warn_of_unused_formulas(study: Study, terms: tuple[Term, ...]) -> None:
     designs = [design for design in (study.initial, study.drift, study.visit) if design]
-    grouped = {(part, t.group) for t in terms for part in ("start", "change", "visit") if t.parts or t.part == part}
+    grouped = {
+        (part, t.group) for t in terms for part in ("start", "change", "visit") if t.is_of_chain or t.part == part
+    }
     grouped |= {(design.part, name) for design in designs for term in terms for name in term.reads or ()}
     unused = [f"({x} | {by})" for design in designs for x, by in design.groups if (design.part, by) not in grouped]
     if study.visit and study.visit.columns and not any(term.part in ("visit", "eta") for term in terms):

@@ -14,10 +14,10 @@ from lattraj.model.graph.advice import in_words, replacements
 from lattraj.model.graph.plain import as_linear, as_site
 from lattraj.model.label_errors import ErrorFacts, LabelsRV
 from lattraj.model.links.base import Link
-from lattraj.model.links.sticks import StickBreaking
+from lattraj.model.links.stick_breaking import StickBreaking
 from lattraj.model.normal import Array
 from lattraj.model.symbolic.addend import Addend, unmarked
-from lattraj.model.symbolic.marks import mark_of
+from lattraj.model.symbolic.marks import Mark, mark_of
 from lattraj.model.symbolic.queries import Point, addends, evaluator, parents
 from lattraj.model.term import Part, Term
 from lattraj.study import Study
@@ -46,19 +46,19 @@ def read_structure(model: pm.Model) -> Structure:
     if len(marked) != 1:
         mends = ["the likelihood with lt.observe(study, eta)", *replacements(model, _given_to_likelihoods(model), None)]
         raise UnsupportedModelError(f"its likelihood is not one that observe() declares. {in_words(mends)}")
-    logits = marked[0].owner.inputs[-1].owner
-    study = logits.op.facts["study"]
-    link = logits.op.facts.get("link", StickBreaking())
-    eta = logits.inputs[1]
+    observed_mark = marked[0].owner.inputs[-1].owner
+    study = observed_mark.op.facts["study"]
+    link = observed_mark.op.facts.get("link", StickBreaking())
+    eta = observed_mark.inputs[1]
     point = model.initial_point(0)
 
     outer = addends(eta)
-    walk = next((term for term in outer if mark_of(term, "trajectory")), None)
+    trajectory = next((term for term in outer if mark_of(term, "trajectory")), None)
     parts: list[tuple[Part, Variable]] = []
-    if walk is not None:
-        outer.remove(walk)
-        parts += [("start", term) for term in addends(walk.owner.inputs[1])]
-        parts += [("change", term) for term in addends(walk.owner.inputs[2])]
+    if trajectory is not None:
+        outer.remove(trajectory)
+        parts += [("start", term) for term in addends(trajectory.owner.inputs[1])]
+        parts += [("change", term) for term in addends(trajectory.owner.inputs[2])]
     parts += [("visit", term) for term in outer]
 
     # Zeros and identities at the initial point would hide what a term does, so look at one beside it.
@@ -75,10 +75,21 @@ def read_structure(model: pm.Model) -> Structure:
     names = [addend.term.name for addend in found]
     unique = [name if names.count(name) == 1 else f"{name}_{n}" for n, name in enumerate(names, 1)]
     named = (replace(addend, term=replace(addend.term, name=name)) for addend, name in zip(found, unique, strict=True))
-    if errors := logits.op.facts.get("errors"):
-        eta = pt.concatenate([eta, logits.inputs[2]], axis=-1)
-    sampling = (logits.op.facts.get(name) for name in ("weights", "offsets"))
+    if errors := observed_mark.op.facts.get("errors"):
+        eta = pt.concatenate([eta, observed_mark.inputs[2]], axis=-1)
+    sampling = (observed_mark.op.facts.get(name) for name in ("weights", "offsets"))
     return Structure(study, link, marked[0], eta, tuple(named), point, errors, *sampling)
+
+
+def links_of(model: pm.Model) -> list[Link]:
+    """One for each of lattraj's components in the model."""
+    ops = (variable.owner.op for variable in ancestors(model.observed_RVs + model.potentials) if variable.owner)
+    return [op.facts.get("link", StickBreaking()) for op in ops if isinstance(op, Mark)]
+
+
+def is_stick_breaking(model: pm.Model) -> bool:
+    """Whether a model names no other link."""
+    return all(type(link) is StickBreaking for link in links_of(model))
 
 
 def is_likelihood(rv: Variable) -> bool:

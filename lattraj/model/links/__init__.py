@@ -1,6 +1,6 @@
-"""Links: how eta gives the probability of each state. No other code knows which one a model has."""
+"""Links: how eta gives the probability of each state. The code that draws paths never asks which one a model has."""
 
 # A saved fit finds its link among the classes that have been defined.
-from lattraj.model.links import risks, sticks
+from lattraj.model.links import competing_risks, stick_breaking
 
-__all__ = ["risks", "sticks"]
+__all__ = ["competing_risks", "stick_breaking"]

@@ -34,33 +34,35 @@ class Residuals:
     def at_cells(self, draws: Ints, cells: Ints) -> Known:
         return self._inputs(self._as_fitted(draws, cells), np.zeros(len(cells), bool))
 
-    def paths(self, at: Targets, batch: Batch, rng: Callable[..., np.random.Generator], years: Ints) -> Iterator[Known]:
+    def paths(
+        self, targets: Targets, batch: Batch, rng: Callable[..., np.random.Generator], years: Ints
+    ) -> Iterator[Known]:
         """The fitted ones where they hold, and else standard normals: for good, or anew in each of the ``years``."""
         lasts = self.axis in LASTING
-        is_kept = at.knows(self.unit) or not self.can_be_drawn
+        is_kept = targets.knows(self.unit) or not self.can_be_drawn
         values = np.zeros(1)
         for time, year in enumerate(years):
-            cells = self._cells(at, year) if is_kept else np.full(len(at.plot), -1)
+            cells = self._cells(targets, year) if is_kept else np.full(len(targets.plot), -1)
             is_drawn = cells < 0
             if time == 0 or not lasts:
                 new = np.zeros(1)
                 if is_drawn.any() and lasts:
-                    new = self._normals(at, batch, rng(self.name))
+                    new = self._normals(targets, batch, rng(self.name))
                 elif is_drawn.any():
-                    new = self._normals(at, replace(batch, particle=None), rng(self.name, time, int(year.max())))
+                    new = self._normals(targets, replace(batch, particle=None), rng(self.name, time, int(year.max())))
                 if not is_drawn.all():
                     new = np.where(is_drawn, new, self._as_fitted(batch.draws, cells.clip(0)))
-                values = np.where((year != years[time - 1])[at.plot], new, values) if time else new
+                values = np.where((year != years[time - 1])[targets.plot], new, values) if time else new
             yield self._inputs(values, is_drawn)
 
-    def _cells(self, at: Targets, year: Ints) -> Ints:
+    def _cells(self, targets: Targets, year: Ints) -> Ints:
         """(site): a cell of the study that has the fitted site's row in that year (plot), or -1."""
         index = self._index
         if self.axis in LASTING:
             return index.site_first_cell
         visit = visit_before(index, year)
-        cells = cell_of(index, visit[at.plot], np.arange(len(at.plot)))
-        is_visit = (index.visit_year[visit] == year)[at.plot]
+        cells = cell_of(index, visit[targets.plot], np.arange(len(targets.plot)))
+        is_visit = (index.visit_year[visit] == year)[targets.plot]
         return np.where(is_visit & (self._row[cells] >= 0), cells, -1)
 
     def _as_fitted(self, draws: Ints, cells: Ints) -> Array:
@@ -70,15 +72,15 @@ class Residuals:
         values = self._fitted[draws].take(self._row[cells], position)
         return np.moveaxis(values, position, -1).reshape(len(draws), -1, len(cells))
 
-    def _normals(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Array:
+    def _normals(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Array:
         """(path or 1, other axes as one, site)"""
         size = int(np.prod(self._residual.shape))
-        if not at.fitted:
-            normals, label = at.own_normals(batch, rng, size, self.unit)
+        if not targets.are_fitted:
+            normals, label = targets.own_normals(batch, rng, size, self.unit)
             return np.take_along_axis(normals, np.atleast_2d(label)[..., None], axis=1).mT
         if self.unit == "plot":
-            return at.normals(rng, len(batch.draws), size, len(at.start))[..., at.plot]
-        return at.normals(rng, len(batch.draws), size, len(at.plot))
+            return targets.normals(rng, len(batch.draws), size, len(targets.start))[..., targets.plot]
+        return targets.normals(rng, len(batch.draws), size, len(targets.plot))
 
     def _inputs(self, values: Array, is_drawn: Array) -> Known:
         """From values (path or 1, other axes as one, row), and whether each row's are new."""

@@ -1,7 +1,20 @@
-"""Labels in a model's graph, which tell the sampler what an expression is.
+"""Labels in a model's graph, which tell a way of fitting what an expression is.
 
 A mark returns its first input unchanged and vanishes at compilation. Its other inputs are the variables that the
 expression was made from, so the labels follow the model through cloning, ``pm.do`` and pickling.
+
+============ ========================== ================================= ==========================
+kind         returns                    other inputs; facts               read in
+============ ========================== ================================= ==========================
+observed     the likelihood's parameter eta, any odds of errors; the      `graph.structure`
+                                        study, link, weights and offsets
+trajectory   eta                        the start and the change          `graph.structure`
+term         one addend of eta          see `addend.marked`               `graph.structure`
+design       a design matrix            ; its `Design`                    `graph.plain`, `own_terms`
+damped       the same, damped           the matrix and the factor         `graph.plain`
+coefficients a chain's table of them    ; its name and its axes' labels   `laplace.predictor`
+linear       a linear function          its argument; its sparse matrix   `laplace.jacobian`
+============ ========================== ================================= ==========================
 """
 
 from typing import Any

@@ -49,14 +49,15 @@ class BaseTerm(ABC):
         _KINDS[kind] = cls
 
     def __init__(self, term: Term, study: Study, arrays: Mapping[str, Array]) -> None:
-        self.term = term
+        self.spec = term
+        """What the fit records of it."""
         self.study = study
         self.index = study.index
         self.arrays = arrays
 
     def take(self, draws: Ints) -> Self:
         """The term with these of its draws."""
-        return type(self)(self.term, self.study, {name: values[draws] for name, values in self.arrays.items()})
+        return type(self)(self.spec, self.study, {name: values[draws] for name, values in self.arrays.items()})
 
     @property
     def reads_states(self) -> bool:
@@ -66,7 +67,7 @@ class BaseTerm(ABC):
     @property
     def groups(self) -> list[str]:
         """The columns whose classes have coefficients of their own."""
-        return [self.term.group] if self.term.group else []
+        return [self.spec.group] if self.spec.group else []
 
     @property
     def homes(self) -> dict[str, str]:
@@ -95,13 +96,13 @@ class BaseTerm(ABC):
     @property
     def source(self) -> Source | None:
         """What the change that it brings is put down to."""
-        if self.term.part == "start":
+        if self.spec.part == "start":
             return None
         if "year" in self.groups:
             return "shared noise"
         if self.unit is not None:
             return "local noise"
-        if self.term.part == "change" or self.homes:
+        if self.spec.part == "change" or self.homes:
             return "drift"
         return None
 
@@ -129,25 +130,25 @@ class BaseTerm(ABC):
         return None
 
     @abstractmethod
-    def paths(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
+    def paths(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
         """Joint draws (path, component, site), for each of the targets' times in turn."""
 
-    def moments(self, at: Targets, sites: Ints) -> Normal:
+    def moments(self, targets: Targets, sites: Ints) -> Normal:
         """The distribution at some of the targets' sites, in their one year and given each posterior draw."""
         raise NotImplementedError
 
-    def place_moments(self, at: Targets) -> tuple[Any, Any]:
+    def place_moments(self, targets: Targets) -> tuple[Any, Any]:
         """The mean and the variance (draw, component, place) at all of some new places."""
-        normal = self.moments(at, at.plot)
+        normal = self.moments(targets, targets.plot)
         tied = (np.square(root).sum(axis=-1, keepdims=True) * scale**2 for root, scale in normal.factors)
         return normal.mean, sum(tied, normal.variance)
 
     def covariance(self, before: Array, now: Array, years: Ints) -> Array:
         """Of a lasting term at a new place, between two surveys so many years apart that have these variances."""
         whole = np.sqrt(before * now)
-        if self.term.part != "change":
+        if self.spec.part != "change":
             return whole
-        rate = self.arrays["rate"][..., None] if self.term.reverts else 0.0
+        rate = self.arrays["rate"][..., None] if self.spec.reverts else 0.0
         return np.minimum(whole, decay(years, rate) * before).astype(np.float32)
 
     @property
@@ -155,7 +156,7 @@ class BaseTerm(ABC):
         """What shares one value of its noise on a map. None for noise that reaches further than a plot."""
         return self.unit
 
-    def wide_noise(self, at: Targets, middle: Array, everywhere: Array, rng: np.random.Generator) -> Array:
+    def wide_noise(self, targets: Targets, middle: Array, everywhere: Array, rng: np.random.Generator) -> Array:
         """Standard normals (draw, component, place or 1) for such noise, about a point in the ``middle``."""
         return everywhere
 

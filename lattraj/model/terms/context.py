@@ -74,8 +74,8 @@ class ContextTerm(RiskTerm, kind="context"):
     def after(self, draws: Ints | slice, cells: Ints, previous: Array) -> Array:
         return self._at_sites(self.table(self.values(draws)), self.index.cell_site[cells], previous)
 
-    def at_survey(self, at: Targets, batch: Batch, time: int, table: Array, level: Ints) -> Array:
-        if not at.fitted:
+    def at_survey(self, targets: Targets, batch: Batch, time: int, table: Array, level: Ints) -> Array:
+        if not targets.are_fitted:
             raise UnsupportedModelError(NEEDS_MAPS)
         return self._at_sites(table, np.arange(len(self._origin)), batch.history.previous)
 

@@ -66,7 +66,7 @@ class FieldTerm(RiskTerm, kind="field"):
         return np.linalg.cholesky(np.exp(-cdist(self._knots, self._knots) / self._range))
 
     def constants(self) -> dict[str, tuple[Any, tuple[str, ...]]]:
-        return {"knots": (self._knots, (f"{self.term.name}_level", f"{self.term.name}_axis"))}
+        return {"knots": (self._knots, (f"{self.spec.name}_level", f"{self.spec.name}_axis"))}
 
     def declared_levels(self, values: "TensorVariable", labels: list[str]) -> "TensorVariable":
         import pytensor.tensor as pt
@@ -74,7 +74,7 @@ class FieldTerm(RiskTerm, kind="field"):
         from lattraj.model.symbolic.marks import Mark
 
         axes = [[f"knot {knot}" for knot in self.prior_levels], [""], [""], labels]
-        at_knots = Mark("coefficients", name=self.term.name, axes=axes)(values)
+        at_knots = Mark("coefficients", name=self.spec.name, axes=axes)(values)
         knot, weight = self._nearest(self._plots)
         at_plots = (at_knots[pt.as_tensor(knot)] * weight[..., None]).sum(axis=1)
         matrix = partial(sparse.kron, self._plot_interpolation, sparse.eye_array(len(labels)), format="csr")
@@ -83,10 +83,12 @@ class FieldTerm(RiskTerm, kind="field"):
     def values_at(self, draws: Ints | slice, levels: Ints) -> Array:
         return self._interpolated(draws, self._plot_interpolation[levels])
 
-    def ahead(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[tuple[Array, Ints]]:
-        points, point = at.cached("points", lambda: np.unique(at.places.points, axis=0, return_inverse=True))
-        interpolation = at.cached(("interpolation", self.term.name), lambda: self._interpolation(points - self._middle))
-        yield self._interpolated(batch.draws, interpolation), point[at.plot]
+    def ahead(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[tuple[Array, Ints]]:
+        points, point = targets.cached("points", lambda: np.unique(targets.places.points, axis=0, return_inverse=True))
+        interpolation = targets.cached(
+            ("interpolation", self.spec.name), lambda: self._interpolation(points - self._middle)
+        )
+        yield self._interpolated(batch.draws, interpolation), point[targets.plot]
 
     def _interpolated(self, draws: Ints | slice, interpolation: sparse.csr_array) -> Array:
         """(draw, point, 1, value)"""

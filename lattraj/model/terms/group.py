@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lattraj.errors import InputError
-from lattraj.model.fitted.group_levels import GroupLevels, held
-from lattraj.model.fitted.levels import accumulate
-from lattraj.model.fitted.products import survey_values
+from lattraj.model.fitted.group_levels import GroupLevels, repeat_last
+from lattraj.model.fitted.row_products import survey_values
+from lattraj.model.fitted.summed_noise import accumulate
 from lattraj.model.fitted.targets import Batch, Targets, Unit
 from lattraj.model.normal import Array, Normal
 from lattraj.model.term import Term
@@ -127,39 +127,39 @@ class GroupTerm(BaseTerm, kind="group"):
 
     @property
     def shared_by(self) -> Unit | None:
-        return "plot" if self.term.group == "plot" else None
+        return "plot" if self.spec.group == "plot" else None
 
     def covariance(self, before: Array, now: Array, years: Ints) -> Array:
         """The same coefficients act in every year."""
         return np.sqrt(before * now)
 
     def fitted(self, draws: Ints | slice, cells: Ints) -> Array:
-        rows = {"start": self.index.cell_site[cells], "visit": cells}.get(self.term.part, slice(None))
+        rows = {"start": self.index.cell_site[cells], "visit": cells}.get(self.spec.part, slice(None))
         values = _times(self.arrays[""][draws], self._levels.level[rows], self.design.matrix[rows])
-        return accumulate(self.index, values)[..., cells] if self.term.part == "change" else values
+        return accumulate(self.index, values)[..., cells] if self.spec.part == "change" else values
 
-    def moments(self, at: Targets, sites: Ints) -> Normal:
+    def moments(self, targets: Targets, sites: Ints) -> Normal:
         values = self.arrays[""]
-        label, _, level = self._levels.at(at, 0)
+        label, _, level = self._levels.at(targets, 0)
         level = level[label[sites]]
         mean, variance = np.empty((2, *values.shape[:2], len(sites)))
-        for member, draws in at.members(self.design, at.every_draw(len(mean)).member):
-            rows, row = at.rows(self.design, member, 0, at.history)
+        for member, draws in targets.members(self.design, targets.every_draw(len(mean)).member):
+            rows, row = targets.rows(self.design, member, 0, targets.history)
             rows = rows[row[sites]]
             mean[draws] = _times(values[draws], level, rows) * (level >= 0)
             variance[draws] = self.arrays["sd"][draws] ** 2 @ rows.T**2 * (level < 0)
         return Normal(mean, variance)
 
-    def paths(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
-        tables = self._levels.paths(at, batch, rng, np.moveaxis(self.arrays[""], 1, -1), self.arrays["sd"].mT)
-        for time, (table, label) in enumerate(held(tables)):
+    def paths(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
+        tables = self._levels.paths(targets, batch, rng, np.moveaxis(self.arrays[""], 1, -1), self.arrays["sd"].mT)
+        for time, (table, label) in enumerate(repeat_last(tables)):
             if isinstance(self.design, VisitDesign):
-                yield survey_values(at, self.design, batch, time, table[:, :, None], label)
+                yield survey_values(targets, self.design, batch, time, table[:, :, None], label)
                 continue
-            values = np.empty((len(table), table.shape[-1], len(at.plot)), np.float32)
-            level = np.broadcast_to(label, (len(table), len(at.plot)))[:, None]
-            for member, paths in at.members(self.design, batch.member):
-                rows, row = at.rows(self.design, member, time, at.history)
+            values = np.empty((len(table), table.shape[-1], len(targets.plot)), np.float32)
+            level = np.broadcast_to(label, (len(table), len(targets.plot)))[:, None]
+            for member, paths in targets.members(self.design, batch.member):
+                rows, row = targets.rows(self.design, member, time, targets.history)
                 by_column = zip(table[paths].transpose(2, 0, 3, 1), rows[row].T.astype(np.float32), strict=True)
                 values[paths] = sum(np.take_along_axis(own, level[paths], axis=2) * x for own, x in by_column)
             yield values

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lattraj.model.fitted.levels import Levels
+from lattraj.model.fitted.summed_noise import Levels
 from lattraj.model.fitted.targets import Batch, Targets
 from lattraj.model.normal import Array, Normal
 from lattraj.model.spatial.subplots import SubplotNoise
@@ -100,26 +100,26 @@ class IcarTerm(BaseTerm, kind="icar"):
         self._levels = Levels(study.index, arrays, by_site=True)
 
     def fitted(self, draws: Ints | slice, cells: Ints) -> Array:
-        if self.term.part == "start":
+        if self.spec.part == "start":
             return self.arrays[""][draws][..., self.index.cell_site[cells]]
         return self._levels.values[draws][..., cells]
 
-    def moments(self, at: Targets, sites: Ints) -> Normal:
-        mean, years = (0.0, 1.0) if self.term.part == "start" else self._levels.moments(at, sites)
-        variance = self._noise.variance[sites] if at.fitted else self._noise.variance.mean()
+    def moments(self, targets: Targets, sites: Ints) -> Normal:
+        mean, years = (0.0, 1.0) if self.spec.part == "start" else self._levels.moments(targets, sites)
+        variance = self._noise.variance[sites] if targets.are_fitted else self._noise.variance.mean()
         return Normal(mean, self.arrays["sd"][..., None] ** 2 * (variance * years))
 
-    def paths(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
+    def paths(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
         sd = self.arrays["sd"][batch.draws, :, None].astype(np.float32)
 
         def noise() -> Array:
-            if at.fitted:
+            if targets.are_fitted:
                 return sd * self._noise.draw(sd.shape[:2], rng)
-            return sd * float(self._noise.variance.mean()) ** 0.5 * at.normals(rng, *sd.shape)
+            return sd * float(self._noise.variance.mean()) ** 0.5 * targets.normals(rng, *sd.shape)
 
-        if self.term.part == "start":
+        if self.spec.part == "start":
             return repeat(noise())
-        return self._levels.paths(at, batch.draws, noise, known=at.knows(self.unit))
+        return self._levels.paths(targets, batch.draws, noise, known=targets.knows(self.unit))
 
     def site_prior(self) -> tuple[Any, Any] | None:
-        return (0.0, self.arrays["sd"] ** 2) if self.term.part == "start" else None
+        return (0.0, self.arrays["sd"] ** 2) if self.spec.part == "start" else None

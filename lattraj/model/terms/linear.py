@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lattraj.errors import InputError
-from lattraj.model.fitted.levels import accumulate
-from lattraj.model.fitted.products import survey_values
+from lattraj.model.fitted.row_products import survey_values
+from lattraj.model.fitted.summed_noise import accumulate
 from lattraj.model.fitted.targets import Batch, Targets
 from lattraj.model.normal import Array, Normal
 from lattraj.model.term import Term
@@ -97,47 +97,47 @@ class LinearTerm(BaseTerm, kind="linear"):
     def fitted(self, draws: Ints | slice, cells: Ints) -> Array:
         index = self.index
         matrix = self.design.matrix
-        if self.term.part == "change":
+        if self.spec.part == "change":
             return accumulate(index, self._times(draws, matrix, index.site_plot[index.step_site]))[..., cells]
         site = index.cell_site[cells]
-        return self._times(draws, matrix[cells if self.term.part == "visit" else site], index.site_plot[site])
+        return self._times(draws, matrix[cells if self.spec.part == "visit" else site], index.site_plot[site])
 
     @property
     def obstacle_at_new_places(self) -> str | None:
-        if self.term.damped:
+        if self.spec.damped:
             return "its damping is known only for the fitted plots. Predict at those, or fit a model without damping."
         return None
 
-    def moments(self, at: Targets, sites: Ints) -> Normal:
+    def moments(self, targets: Targets, sites: Ints) -> Normal:
         values = self.arrays[""]
-        if isinstance(self.design, VisitDesign) and len(sites) == len(at.plot):
-            return Normal(self._at_survey(at, self.design, at.every_draw(len(values)), 0)[..., sites])
+        if isinstance(self.design, VisitDesign) and len(sites) == len(targets.plot):
+            return Normal(self._at_survey(targets, self.design, targets.every_draw(len(values)), 0)[..., sites])
         mean = np.empty((*values.shape[:2], len(sites)))
-        for member, draws in at.members(self.design, at.every_draw(len(mean)).member):
-            rows, row = at.rows(self.design, member, 0, at.history)
-            mean[draws] = self._times(draws, rows[row[sites]], at.plot[sites])
+        for member, draws in targets.members(self.design, targets.every_draw(len(mean)).member):
+            rows, row = targets.rows(self.design, member, 0, targets.history)
+            mean[draws] = self._times(draws, rows[row[sites]], targets.plot[sites])
         return Normal(mean)
 
-    def paths(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
-        for time in range(len(at.years)):
+    def paths(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
+        for time in range(len(targets.years)):
             if isinstance(self.design, VisitDesign):
-                yield self._at_survey(at, self.design, batch, time)
+                yield self._at_survey(targets, self.design, batch, time)
                 continue
-            values = np.empty((len(batch.draws), self.arrays[""].shape[1], len(at.plot)), np.float32)
-            for member, paths in at.members(self.design, batch.member):
-                rows, row = at.rows(self.design, member, time, at.history)
+            values = np.empty((len(batch.draws), self.arrays[""].shape[1], len(targets.plot)), np.float32)
+            for member, paths in targets.members(self.design, batch.member):
+                rows, row = targets.rows(self.design, member, time, targets.history)
                 plot = np.empty(len(rows), np.int64)
-                plot[row] = at.plot
+                plot[row] = targets.plot
                 values[paths] = self._times(batch.draws[paths], rows.astype(np.float32), plot)[..., row]
             yield values
 
-    def _at_survey(self, at: Targets, design: VisitDesign, batch: Batch, time: int) -> Array:
+    def _at_survey(self, targets: Targets, design: VisitDesign, batch: Batch, time: int) -> Array:
         table = self.arrays[""][batch.draws].mT[:, None, None]
-        return survey_values(at, design, batch, time, table, np.zeros_like(at.plot))
+        return survey_values(targets, design, batch, time, table, np.zeros_like(targets.plot))
 
     def _times(self, draws: Ints | slice, rows: Array, plot: Ints) -> Array:
         coefficients = self.arrays[""][draws].astype(rows.dtype)
-        if not self.term.damped:
+        if not self.spec.damped:
             return coefficients @ rows.T
         responds = np.array([column != "Intercept" for column in self.design.columns])
         damped = (coefficients * responds) @ rows.T * self.arrays["damping"][draws][:, None, plot]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lattraj.errors import InputError
-from lattraj.model.fitted.levels import Levels
+from lattraj.model.fitted.summed_noise import Levels
 from lattraj.model.fitted.targets import Batch, Targets
 from lattraj.model.normal import Array, Normal
 from lattraj.model.term import Term
@@ -105,17 +105,17 @@ class LocalTerm(BaseTerm, kind="local"):
     def fitted(self, draws: Ints | slice, cells: Ints) -> Array:
         return self._levels.values[draws][..., self.index.cell_visit[cells]]
 
-    def moments(self, at: Targets, sites: Ints) -> Normal:
-        mean, years = self._levels.moments(at, at.plot[sites])
+    def moments(self, targets: Targets, sites: Ints) -> Normal:
+        mean, years = self._levels.moments(targets, targets.plot[sites])
         if not self._correlated:
             return Normal(mean, self._independent * years)
         return Normal(mean, self._independent * years, ((self._rest, np.sqrt(years)),))
 
-    def paths(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
+    def paths(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
         root = self._root[batch.draws].astype(np.float32)
 
         def noise() -> Array:
-            return root @ at.normals(rng, *root.shape[:2], len(at.start))
+            return root @ targets.normals(rng, *root.shape[:2], len(targets.start))
 
-        for change in self._levels.paths(at, batch.draws, noise, known=at.knows(self.unit)):
-            yield change[..., at.plot]
+        for change in self._levels.paths(targets, batch.draws, noise, known=targets.knows(self.unit)):
+            yield change[..., targets.plot]

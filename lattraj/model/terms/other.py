@@ -14,7 +14,7 @@ import numpy as np
 
 from lattraj.errors import InputError
 from lattraj.model.fitted.group_levels import GroupLevels
-from lattraj.model.fitted.levels import accumulate
+from lattraj.model.fitted.summed_noise import accumulate
 from lattraj.model.fitted.targets import Batch, Targets
 from lattraj.model.normal import Array, Normal
 from lattraj.model.own.axes import AXES, LASTING, row_of
@@ -51,7 +51,7 @@ class OwnTerm(BaseTerm, kind="other"):
         self._inputs = inputs = expression.inputs
         self._components = {number: self._component(each) for number, each in inputs.components.items()}
         self._levels = {codes.column: GroupLevels(study, codes.column, "visit") for codes in inputs.codes.values()}
-        self._rows = {axis: row_of(self.index, axis) for axis in AXES[self.term.part]}
+        self._rows = {axis: row_of(self.index, axis) for axis in AXES[self.spec.part]}
 
         self._residuals = [
             Residuals(number, each, arrays.get(each.name), self.index) for number, each in inputs.residuals.items()
@@ -69,7 +69,7 @@ class OwnTerm(BaseTerm, kind="other"):
 
     def take(self, draws: Ints) -> Self:
         arrays = {name: values[draws] for name, values in self.arrays.items()}
-        return type(self)(self.term, self.study, arrays, self.expression)
+        return type(self)(self.spec, self.study, arrays, self.expression)
 
     @property
     def reads_states(self) -> bool:
@@ -99,25 +99,25 @@ class OwnTerm(BaseTerm, kind="other"):
         return self.after(draws, cells, self.study.cell_previous[cells])
 
     def after(self, draws: Ints | slice, cells: Ints, previous: Array) -> Array:
-        if self.term.part != "change":
+        if self.spec.part != "change":
             return self._at_cells(draws, cells, previous)
         ends = self.index.step_cell
         return accumulate(self.index, self._at_cells(draws, ends, self.study.cell_previous[ends]))[..., cells]
 
     @property
     def source(self) -> Source | None:
-        if self.term.part == "start":
+        if self.spec.part == "start":
             return None
         if sources := [each.source for each in self._components.values() if each.source]:
             return sources[0]
         if self.unit is not None and not self.designs:
             return "local noise"
-        return "drift" if self.term.part == "change" or self.homes else None
+        return "drift" if self.spec.part == "change" or self.homes else None
 
     def owed_to_source(self, draws: Ints | slice, cells: Ints, previous: Array) -> Array:
         """Less what a visit's term would be with its covariates at their means."""
         values = self.after(draws, cells, previous)
-        if self.term.part == "change" or self.source != "drift" or self.groups:
+        if self.spec.part == "change" or self.source != "drift" or self.groups:
             return values
         return values - self._at_cells(draws, cells, previous, at_means=True)
 
@@ -135,7 +135,7 @@ class OwnTerm(BaseTerm, kind="other"):
         by_path: Known = {}
         for number, component in self._components.items():
             values = component.after(draws, cells, previous)
-            if component.term.part == "change":
+            if component.spec.part == "change":
                 values = values - component.fitted(draws, cells - self.index.plot_size[self._rows["plot"][cells]])
             if at_means and component.source:
                 values = values - component.owed_to_source(draws, cells, previous)
@@ -151,75 +151,75 @@ class OwnTerm(BaseTerm, kind="other"):
 
     # In other years and at other places
 
-    def moments(self, at: Targets, sites: Ints) -> Normal:
-        return Normal(next(self._paths(at, at.every_draw(self._n_draws), 0, sites)))
+    def moments(self, targets: Targets, sites: Ints) -> Normal:
+        return Normal(next(self._paths(targets, targets.every_draw(self._n_draws), 0, sites)))
 
-    def paths(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
-        return self._paths(at, batch, int(rng.integers(2**63)), slice(None))
+    def paths(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
+        return self._paths(targets, batch, int(rng.integers(2**63)), slice(None))
 
-    def _paths(self, at: Targets, batch: Batch, seed: int, sites: Ints | slice) -> Iterator[Array]:
+    def _paths(self, targets: Targets, batch: Batch, seed: int, sites: Ints | slice) -> Iterator[Array]:
         """Only a term with moments can be asked for some of the ``sites``."""
-        if self.term.part == "change":
-            yield from self._changes(at, batch, seed, sites)
+        if self.spec.part == "change":
+            yield from self._changes(targets, batch, seed, sites)
             return
-        random = self._random_inputs(at, batch, seed, at.years)
-        if self.term.part == "start":
-            yield from repeat(self._values(at, batch, 0, next(random), sites))
+        random = self._random_inputs(targets, batch, seed, targets.years)
+        if self.spec.part == "start":
+            yield from repeat(self._values(targets, batch, 0, next(random), sites))
         for time, by_path in enumerate(random):
-            yield self._values(at, batch, time, by_path, sites)
+            yield self._values(targets, batch, time, by_path, sites)
 
-    def _changes(self, at: Targets, batch: Batch, seed: int, sites: Ints | slice) -> Iterator[Array]:
+    def _changes(self, targets: Targets, batch: Batch, seed: int, sites: Ints | slice) -> Iterator[Array]:
         """The term of the intervals that have ended since the start, and of the one under way."""
-        years, ends, wanted = at.cached("intervals", lambda: _intervals(at, self.study))
-        ahead = at.in_years(years)
-        since = np.full(len(at.start), -1)
-        began = at.start
+        years, ends, wanted = targets.cached("intervals", lambda: _intervals(targets, self.study))
+        ahead = targets.in_years(years)
+        since = np.full(len(targets.start), -1)
+        began = targets.start
         completed = np.zeros(1, np.float32)
-        levels: Known = {number: 0.0 for number, each in self._components.items() if each.term.part == "change"}
+        levels: Known = {number: 0.0 for number, each in self._components.items() if each.spec.part == "change"}
         for time, by_path in enumerate(self._random_inputs(ahead, batch, seed, ends)):
             sign = np.sign(years[time] - began)
             has_ended = (years[time] == ends[time]) & (sign > 0)
             for number, level in levels.items():
-                levels[number] = np.where(has_ended[at.plot], by_path[number], level)
-                by_path[number] = (by_path[number] - level) * sign[at.plot]
+                levels[number] = np.where(has_ended[targets.plot], by_path[number], level)
+                by_path[number] = (by_path[number] - level) * sign[targets.plot]
             so_far = self._values(ahead, batch, time, by_path, sites, _Span(time, since, sign))
-            site_sign = sign[at.plot][sites].astype(np.float32)
+            site_sign = sign[targets.plot][sites].astype(np.float32)
             total = completed + np.where(site_sign != 0, so_far, 0) * site_sign
-            completed = np.where(has_ended[at.plot][sites], total, completed)
+            completed = np.where(has_ended[targets.plot][sites], total, completed)
             since = np.where(has_ended, time, since)
             began = np.where(has_ended, years[time], began)
             if time in wanted:
                 yield total
 
     def _values(
-        self, at: Targets, batch: Batch, time: int, by_path: Known, sites: Ints | slice, span: _Span | None = None
+        self, targets: Targets, batch: Batch, time: int, by_path: Known, sites: Ints | slice, span: _Span | None = None
     ) -> Array:
         """(path, component, site). What no path has of its own, such as a basis of a covariate, is computed once."""
         designs = self._inputs.designs
         has_own_past = batch.history.previous.ndim > 1
         of_states = [number for number, design in designs.items() if design.uses_states and has_own_past]
-        n_rows = len(at.plot[sites])
+        n_rows = len(targets.plot[sites])
         result = np.empty((len(batch.draws), self.expression.n_components, n_rows), np.float32)
 
         def rows(number: int, member: int, path: int) -> Array:
             design = designs[number]
             if isinstance(design, VisitDesign):
                 history = batch.history_of(path)
-                return at.survey(design, member, time, history).take(at.row).matrix(history)[sites]
+                return targets.survey(design, member, time, history).take(targets.row).matrix(history)[sites]
             if span is None or design.part == "start":
-                matrix, row = at.rows(design, member, 0, at.history)
+                matrix, row = targets.rows(design, member, 0, targets.history)
                 return matrix[row[sites]]
-            sums, row = at.sums(design, member)
-            since = span.since[at.plot]
+            sums, row = targets.sums(design, member)
+            since = span.since[targets.plot]
             before = np.where(since[:, None] >= 0, sums[since, row], 0)
-            return ((sums[span.time, row].astype(float) - before) * span.sign[at.plot, None])[sites]
+            return ((sums[span.time, row].astype(float) - before) * span.sign[targets.plot, None])[sites]
 
-        members = [at.members(design, batch.member) for design in designs.values()]
+        members = [targets.members(design, batch.member) for design in designs.values()]
         for member, own in max(members, key=_is_split, default=[(0, slice(None))]):
             paths = np.arange(len(batch.draws))[own]
             shared = self._inputs.for_rows(n_rows)
             shared |= {number: rows(number, member, paths[0]) for number in designs if number not in of_states}
-            shared |= {number: self._codes(at, time, codes)[sites] for number, codes in self._inputs.codes.items()}
+            shared |= {number: self._codes(targets, time, codes)[sites] for number, codes in self._inputs.codes.items()}
             shared = self.expression.run(shared)
             done: dict[int, int] = {}
             for path in paths:
@@ -230,22 +230,22 @@ class OwnTerm(BaseTerm, kind="other"):
                 known = shared | _of_path(by_path, path) | {number: rows(number, member, path) for number in of_states}
                 result[path] = self.expression.value(known, self.arrays, draw)
                 done[draw] = path
-        if not np.isfinite(result if span is None else result[..., span.sign[at.plot][sites] != 0]).all():
-            raise InputError(f"The term {self.term.name!r} has no finite value at some of these places or years.")
+        if not np.isfinite(result if span is None else result[..., span.sign[targets.plot][sites] != 0]).all():
+            raise InputError(f"The term {self.spec.name!r} has no finite value at some of these places or years.")
         return result
 
-    def _codes(self, at: Targets, time: int, codes: Codes) -> Ints:
-        label, names, level = self._levels[codes.column].at(at, time)
+    def _codes(self, targets: Targets, time: int, codes: Codes) -> Ints:
+        label, names, level = self._levels[codes.column].at(targets, time)
         found = np.where(level >= 0, codes.by_level[level], -1)
         if (found < 0).any():
             raise InputError(
-                f"The term {self.term.name!r} has no coefficient for {listing(names[found < 0])} of "
+                f"The term {self.spec.name!r} has no coefficient for {listing(names[found < 0])} of "
                 f"{quoted(codes.column)}. To draw those of new classes from their prior, write it with "
                 "lt.group_effect, or in a chain with risks.term(..., by=COLUMN)."
             )
         return found[label]
 
-    def _random_inputs(self, at: Targets, batch: Batch, seed: int, years: Ints) -> Iterator[Known]:
+    def _random_inputs(self, targets: Targets, batch: Batch, seed: int, years: Ints) -> Iterator[Known]:
         """For each time, the inputs (path or 1, ...) that each path has of its own.
 
         Each has random numbers by its name, so it is the same in every term that reads it.
@@ -255,11 +255,11 @@ class OwnTerm(BaseTerm, kind="other"):
             return np.random.default_rng([seed, zlib.crc32(name.encode()), *more])
 
         components = {
-            number: self._component_paths(component, at, batch, rng(component.term.name))
+            number: self._component_paths(component, targets, batch, rng(component.spec.name))
             for number, component in self._components.items()
         }
-        residuals = [each.paths(at, batch, rng, years) for each in self._residuals]
-        shape = len(batch.draws), self.expression.n_components, len(at.plot)
+        residuals = [each.paths(targets, batch, rng, years) for each in self._residuals]
+        shape = len(batch.draws), self.expression.n_components, len(targets.plot)
         for _ in years:
             known: Known = {}
             for number, paths in components.items():
@@ -271,12 +271,12 @@ class OwnTerm(BaseTerm, kind="other"):
             yield known
 
     def _component_paths(
-        self, component: BaseTerm, at: Targets, batch: Batch, rng: np.random.Generator
+        self, component: BaseTerm, targets: Targets, batch: Batch, rng: np.random.Generator
     ) -> Iterator[Array]:
-        is_unchanged = at.forcings[0].changed.isdisjoint(component.homes)
-        if component.term.part == "start" and at.fitted and at.knows(component.unit) and is_unchanged:
+        is_unchanged = targets.forcings[0].changed.isdisjoint(component.homes)
+        if component.spec.part == "start" and targets.are_fitted and targets.knows(component.unit) and is_unchanged:
             return repeat(component.fitted(batch.draws, self.index.site_first_cell))
-        return component.paths(at, batch, rng)
+        return component.paths(targets, batch, rng)
 
     def _component(self, term: Term) -> BaseTerm:
         kind = class_of(term)
@@ -286,16 +286,16 @@ class OwnTerm(BaseTerm, kind="other"):
         return kind(term, self.study, arrays)
 
 
-def _intervals(at: Targets, study: Study) -> tuple[Ints, Ints, set[int]]:
+def _intervals(targets: Targets, study: Study) -> tuple[Ints, Ints, set[int]]:
     """The targets' years (time, plot) with the ends of the intervals between; the end of each one's interval; and the
     times that are the targets' own."""
     years: list[Ints] = []
     ends: list[Ints] = []
     wanted = set()
-    now = at.start
-    for year in at.years:
+    now = targets.start
+    for year in targets.years:
         while True:
-            end = next_survey_year(study.index, now, None if at.fitted else at.start)
+            end = next_survey_year(study.index, now, None if targets.are_fitted else targets.start)
             now = np.minimum(end, year)
             ends.append(np.where(now == years[-1], ends[-1], end) if years else end)
             years.append(now)

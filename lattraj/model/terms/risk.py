@@ -2,7 +2,7 @@
 
     eta[k, cell] = sum over columns c of rows[cell, c] · table[level of the cell, c, previous state of the cell, k]
 
-The table is a sum of parts (see `lattraj.model.links.risks.basis`), whose values (level, column, value) are independent
+The table is a sum of parts (see `competing_risks.basis`), whose values (level, column, value) are independent
 Gaussians a priori. The graph, Laplace's method and forecasts all take the rows and the levels from here.
 """
 
@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from lattraj.model.fitted.group_levels import GroupLevels, held
-from lattraj.model.fitted.products import rows_times_table, survey_values
+from lattraj.model.fitted.group_levels import GroupLevels, repeat_last
+from lattraj.model.fitted.row_products import rows_times_table, survey_values
 from lattraj.model.fitted.targets import Batch, Targets
-from lattraj.model.links.risks import basis
+from lattraj.model.links.competing_risks import basis
 from lattraj.model.normal import Array
 from lattraj.model.term import Term
 from lattraj.model.terms.base import BaseTerm
@@ -58,7 +58,7 @@ class RiskTerm(BaseTerm, kind="risk"):
 
     @property
     def formula(self) -> str:
-        return str(self.term.formula)
+        return str(self.spec.formula)
 
     @property
     def columns(self) -> Sequence[str]:
@@ -103,39 +103,50 @@ class RiskTerm(BaseTerm, kind="risk"):
         from lattraj.model.symbolic.marks import Mark
         from lattraj.model.symbolic.transforms import Standardise
 
-        name = self.term.name
+        name = self.spec.name
         states = self.study.states
-        weights, values, part = basis(str(self.term.parts).split(), states)
-        coords = {f"{name}_level": self.prior_levels, f"{name}_column": list(self.columns), f"{name}_value": values}
+        weights, value_labels, value_part = basis(str(self.spec.risk_parts).split(), states)
+        n_values = len(value_labels)
+        coords = {
+            f"{name}_level": self.prior_levels,
+            f"{name}_column": list(self.columns),
+            f"{name}_value": value_labels,
+        }
         pm.modelcontext(None).add_coords(coords)
 
-        sd = scales[part]
-        centre = np.outer(mean, np.array(values) == "pace")
+        # The random variable: independent values (prior level, column, value).
+        sd = scales[value_part]
+        centre = np.outer(mean, np.array(value_labels) == "pace")
         effect = pm.Normal(f"{name}_parts", centre, sd, dims=tuple(coords), default_transform=Standardise())
 
-        labels = self.levels[0] if self.levels else [""]
-        tied = effect if self.root is None else pt.dot(self.root, effect.reshape((len(self.root), -1)))
-        by_level = self.declared_levels(tied, values)
-        table = by_level.reshape((-1, len(values))) @ weights.reshape(len(values), -1)
-        table = table.reshape((len(labels), len(self.columns), *weights.shape[1:]))
-        if not self.levels and self.term.parts == "first":
+        # The values (level, column, value), with any correlation between the levels.
+        level_labels = self.levels[0] if self.levels else [""]
+        correlated = effect if self.root is None else pt.dot(self.root, effect.reshape((len(self.root), -1)))
+        by_level = self.declared_levels(correlated, value_labels)
+
+        # The coefficients (level, column, previous, state). The last previous state, -1, is that of a first visit.
+        table = by_level.reshape((-1, n_values)) @ weights.reshape(n_values, -1)
+        table = table.reshape((len(level_labels), len(self.columns), *weights.shape[1:]))
+        if not self.levels and self.spec.is_of_first_state:
             pm.Deterministic(name, table[0, :, -1], dims=(f"{name}_column", "state"))
         elif not self.levels:
             pm.Deterministic(name, table[0, :, :-1], dims=(f"{name}_column", "from", "to"))
-        if self.term.group != "plot" and by_level is tied:
-            table = Mark("coefficients", name=name, axes=[labels, list(self.columns), [*states, ""], states])(table)
+        if self.spec.group != "plot" and by_level is correlated:
+            axes = [level_labels, list(self.columns), [*states, ""], states]
+            table = Mark("coefficients", name=name, axes=axes)(table)
 
-        # PyTensor would look at each entry of a NumPy index in Python.
+        # Each cell's coefficients (..., cell, column, state), times its row. A NumPy index would be slow in PyTensor.
         by_cell = table.transpose(0, 2, 1, 3)[pt.as_tensor(self._level), pt.as_tensor(previous)]
         eta = (by_cell * np.asarray(self.rows, float)).sum(axis=-2).mT
         eta = Mark("linear", matrix=partial(self.matrix, previous))(eta, table)
+
         pieces = {"value": effect, "sd": sd}
         kept = {"value": tuple(coords), "sd": (f"{name}_value",)}
         for piece, (constant, dims) in self.constants().items():
             pieces[piece] = constant
             kept[piece] = dims
             coords = {dim: list(range(size)) for dim, size in zip(dims, np.shape(constant), strict=True)} | coords
-        return marked(self.term, eta, effect, pieces, kept=kept, coords=coords)
+        return marked(self.spec, eta, effect, pieces, kept=kept, coords=coords)
 
     def declared_levels(self, values: "TensorVariable", labels: list[str]) -> "TensorVariable":
         """The values of the `levels`, from those of the `prior_levels`. Their last axis has these labels."""
@@ -173,7 +184,9 @@ class RiskTerm(BaseTerm, kind="risk"):
         used, level = np.unique(self._level[cells], return_inverse=True)
         table = self.table(self.values_at(draws, used))
         rows = VisitRows(self.rows[cells, :, 0].T, None, ())
-        history = History(len(self.study.states), previous.astype(np.int8), 0 * cells, 0 * cells, {})
+        history = History(
+            len(self.study.states), previous.astype(np.int8), np.zeros_like(cells), np.zeros_like(cells), {}
+        )
         return rows_times_table(rows, history, table, level)
 
     def table(self, values: Array) -> Array:
@@ -183,27 +196,27 @@ class RiskTerm(BaseTerm, kind="risk"):
 
     # How it goes on
 
-    def ahead(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[tuple[Array, Ints]]:
+    def ahead(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[tuple[Array, Ints]]:
         """For each time, or once for all: the values (path, level, column, value), and each site's level."""
         if self._groups is None:
-            return iter([(self.values(batch.draws), np.zeros_like(at.plot))])
+            return iter([(self.values(batch.draws), np.zeros_like(targets.plot))])
         sd = np.repeat(self.arrays["sd"][:, None], len(self.columns), axis=1)
-        return self._groups.paths(at, batch, rng, self.arrays[""], sd)
+        return self._groups.paths(targets, batch, rng, self.arrays[""], sd)
 
-    def at_survey(self, at: Targets, batch: Batch, time: int, table: Array, level: Ints) -> Array:
+    def at_survey(self, targets: Targets, batch: Batch, time: int, table: Array, level: Ints) -> Array:
         """(path, state, site): its rows at one of the targets' times, times the `table`."""
-        return survey_values(at, self.design, batch, time, table, level, self.expand)
+        return survey_values(targets, self.design, batch, time, table, level, self.expand)
 
-    def paths(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
+    def paths(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
         last = None
-        for time, (values, level) in enumerate(held(self.ahead(at, batch, rng))):
+        for time, (values, level) in enumerate(repeat_last(self.ahead(targets, batch, rng))):
             if values is not last:
                 table = self.table(values)
                 last = values
             # The states of a first visit need no more than the terms of first visits, and the reverse.
             is_first = batch.history.previous < 0
-            if (is_first == (self.term.parts == "first")).any():
-                yield self.at_survey(at, batch, time, table, level)
+            if (is_first == self.spec.is_of_first_state).any():
+                yield self.at_survey(targets, batch, time, table, level)
             else:
                 yield np.zeros((1, 1, 1), np.float32)
 
@@ -216,4 +229,4 @@ class RiskTerm(BaseTerm, kind="risk"):
 
     @cached_property
     def _weights(self) -> Array:
-        return basis(str(self.term.parts).split(), self.study.states)[0].astype(np.float32)
+        return basis(str(self.spec.risk_parts).split(), self.study.states)[0].astype(np.float32)

@@ -5,7 +5,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from lattraj.errors import InputError
-from lattraj.model.fitted.products import share_products
+from lattraj.model.fitted.row_products import share_products
 from lattraj.model.fitted.targets import Batch, Targets
 from lattraj.model.normal import Array
 from lattraj.model.terms.risk import RiskTerm
@@ -20,7 +20,7 @@ class SharesTerm(RiskTerm, kind="shares"):
 
     @property
     def formula(self) -> str:
-        return f"0 + {self.term.formula}"
+        return f"0 + {self.spec.formula}"
 
     @property
     def columns(self) -> list[str]:
@@ -37,8 +37,8 @@ class SharesTerm(RiskTerm, kind="shares"):
     def after(self, draws: Ints | slice, cells: Ints, previous: Array) -> Array:
         return share_products(self.table(self.values(draws))[:, 0], self._by_state[:, cells], previous)
 
-    def at_survey(self, at: Targets, batch: Batch, time: int, table: Array, level: Ints) -> Array:
-        shares = of_shares(share_of(str(self.term.formula))[0], batch.history.shares)
+    def at_survey(self, targets: Targets, batch: Batch, time: int, table: Array, level: Ints) -> Array:
+        shares = of_shares(share_of(str(self.spec.formula))[0], batch.history.shares)
         return share_products(table[:, 0], shares, batch.history.previous)
 
     @cached_property
@@ -48,7 +48,7 @@ class SharesTerm(RiskTerm, kind="shares"):
     def _observed(self) -> Array:
         """(cell, state)"""
         index = self.index
-        expression = share_of(str(self.term.formula))[0]
+        expression = share_of(str(self.spec.formula))[0]
         shares = np.zeros((len(index.cell_site), len(self.study.states)))
         histories = self.study.past.histories([self.design])
         for rank, (cells, history) in enumerate(zip(index.rank_cell, histories, strict=False)):

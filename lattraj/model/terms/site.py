@@ -24,12 +24,12 @@ class SiteTerm(BaseTerm, kind="site"):
     def fitted(self, draws: Ints | slice, cells: Ints) -> Array:
         return self.arrays[""][draws][..., self.index.cell_site[cells]]
 
-    def moments(self, at: Targets, sites: Ints) -> Normal:
+    def moments(self, targets: Targets, sites: Ints) -> Normal:
         return Normal(variance=self.arrays["sd"][..., None] ** 2)
 
-    def paths(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
+    def paths(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
         sd = self.arrays["sd"][batch.draws, :, None].astype(np.float32)
-        return repeat(sd * at.normals(rng, *sd.shape[:2], len(at.plot)))
+        return repeat(sd * targets.normals(rng, *sd.shape[:2], len(targets.plot)))
 
     def site_prior(self) -> tuple[Any, Any]:
         return self.arrays["sd"] ** 2, 0.0

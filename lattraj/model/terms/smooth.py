@@ -57,5 +57,5 @@ class SmoothTerm(RiskTerm, kind="smooth"):
     @cached_property
     def _curves(self) -> list[_Curve]:
         is_first = self.study.cell_previous < 0
-        acts = is_first if self.term.parts == "first" else ~is_first
+        acts = is_first if self.spec.is_of_first_state else ~is_first
         return [_Curve.of(column) for column in self.design.matrix[acts].T]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lattraj.errors import InputError, LattrajWarning
-from lattraj.model.fitted.levels import Levels
+from lattraj.model.fitted.summed_noise import Levels
 from lattraj.model.fitted.targets import Batch, Targets, Unit
 from lattraj.model.normal import Array, Normal
 from lattraj.model.spatial.correlation import NUGGET, correlation, unit_field
@@ -150,7 +150,7 @@ class SpatialTerm(BaseTerm, kind="spatial"):
 
     @property
     def source(self) -> Source | None:
-        return None if self.term.part == "start" else "shared noise"
+        return None if self.spec.part == "start" else "shared noise"
 
     @property
     def shared_by(self) -> Unit | None:
@@ -158,67 +158,72 @@ class SpatialTerm(BaseTerm, kind="spatial"):
 
     def fitted(self, draws: Ints | slice, cells: Ints) -> Array:
         visit = self.index.cell_visit[cells]
-        if self.term.part == "start":
+        if self.spec.part == "start":
             return self.arrays[""][draws][..., self.index.visit_plot[visit]]
         return self._levels.values[draws][..., visit]
 
-    def moments(self, at: Targets, sites: Ints) -> Normal:
-        if not at.fitted:
-            return Normal(*self._innovation(at, 0, sites))
-        plots = np.arange(len(at.start))
-        mean, variance = (each[..., at.plot[sites]] for each in at.cached(self, lambda: self._innovation(at, 0, plots)))
-        lost = 1 - decay(np.abs(at.years[0] - at.start)[at.plot[sites]], self._levels.rate())
+    def moments(self, targets: Targets, sites: Ints) -> Normal:
+        if not targets.are_fitted:
+            return Normal(*self._innovation(targets, 0, sites))
+        plots = np.arange(len(targets.start))
+        mean, variance = (
+            each[..., targets.plot[sites]] for each in targets.cached(self, lambda: self._innovation(targets, 0, plots))
+        )
+        lost = 1 - decay(np.abs(targets.years[0] - targets.start)[targets.plot[sites]], self._levels.rate())
         return Normal(
-            mean - lost * self._levels.at(slice(None), visit_before(self.index, at.start), at.plot[sites]), variance
+            mean - lost * self._levels.at(slice(None), visit_before(self.index, targets.start), targets.plot[sites]),
+            variance,
         )
 
-    def place_moments(self, at: Targets) -> tuple[Array, Array]:
-        first, which = at.distinct_points
-        mean, variance = self._innovation(at, 0, first)
+    def place_moments(self, targets: Targets) -> tuple[Array, Array]:
+        first, which = targets.distinct_points
+        mean, variance = self._innovation(targets, 0, first)
         return mean.astype(np.float32)[..., which], variance.astype(np.float32)[..., which]
 
-    def wide_noise(self, at: Targets, middle: Array, everywhere: Array, rng: np.random.Generator) -> Array:
-        first, which = at.distinct_points
-        points = at.places.points[first] - middle
-        kernel = self.term.kernel or "exponential"
+    def wide_noise(self, targets: Targets, middle: Array, everywhere: Array, rng: np.random.Generator) -> Array:
+        first, which = targets.distinct_points
+        points = targets.places.points[first] - middle
+        kernel = self.spec.kernel or "exponential"
         fields = [[unit_field(points, kernel, phi, rng) for phi in ranges] for ranges in self.arrays["range"]]
         return np.array(fields)[..., which]
 
-    def paths(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
-        if not at.fitted:
-            changes = self._at_new_places(at, batch.draws, rng)
-            return repeat(next(changes)) if self.term.part == "start" else changes
-        if self.term.part == "start":
-            year = np.ones((1, len(at.start)), np.int64)
-            return repeat(next(self._field.draw(batch.draws, year - 1, year, rng, known=False))[..., at.plot])
-        return (change[..., at.plot] for change in self._at_plots(at, batch.draws, rng))
+    def paths(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[Array]:
+        if not targets.are_fitted:
+            changes = self._at_new_places(targets, batch.draws, rng)
+            return repeat(next(changes)) if self.spec.part == "start" else changes
+        if self.spec.part == "start":
+            year = np.ones((1, len(targets.start)), np.int64)
+            return repeat(next(self._field.draw(batch.draws, year - 1, year, rng, known=False))[..., targets.plot])
+        return (change[..., targets.plot] for change in self._at_plots(targets, batch.draws, rng))
 
-    def _at_plots(self, at: Targets, draws: Ints, rng: np.random.Generator) -> Iterator[Array]:
-        if not at.knows(self.unit):
-            yield from self._field.draw(draws, np.broadcast_to(at.start, at.years.shape), at.years, rng, known=False)
+    def _at_plots(self, targets: Targets, draws: Ints, rng: np.random.Generator) -> Iterator[Array]:
+        if not targets.knows(self.unit):
+            yield from self._field.draw(
+                draws, np.broadcast_to(targets.start, targets.years.shape), targets.years, rng, known=False
+            )
             return
-        plots = np.arange(len(at.start))
-        visits = np.array([visit_before(self.index, year) for year in at.years])
+        plots = np.arange(len(targets.start))
+        visits = np.array([visit_before(self.index, year) for year in targets.years])
         since = self.index.visit_year[visits]
-        first = self._levels.at(draws, visit_before(self.index, at.start), plots)
-        innovations = self._field.draw(draws, since, at.years, rng, known=True)
-        for visit, years, innovation in zip(visits, at.years - since, innovations, strict=True):
+        first = self._levels.at(draws, visit_before(self.index, targets.start), plots)
+        innovations = self._field.draw(draws, since, targets.years, rng, known=True)
+        for visit, years, innovation in zip(visits, targets.years - since, innovations, strict=True):
             level = decay(years, self._levels.rate(draws)) * self._levels.at(draws, visit, plots) + innovation
             yield (level - first).astype(np.float32)
 
-    def _at_new_places(self, at: Targets, draws: Ints, rng: np.random.Generator) -> Iterator[Array]:
+    def _at_new_places(self, targets: Targets, draws: Ints, rng: np.random.Generator) -> Iterator[Array]:
         """Given the fit, a place's successive innovations are taken as independent, as they are after the visits."""
         level = np.zeros(1)
-        for time, years in enumerate(np.abs(at.years - at.previous_years)):
-            mean, variance = (each[draws] for each in self._innovation(at, time, at.plot))
-            innovation = mean + np.sqrt(variance) * at.normals(rng, *mean.shape)
+        for time, years in enumerate(np.abs(targets.years - targets.previous_years)):
+            mean, variance = (each[draws] for each in self._innovation(targets, time, targets.plot))
+            innovation = mean + np.sqrt(variance) * targets.normals(rng, *mean.shape)
             level = decay(years, self._levels.rate(draws)) * level + innovation
             yield level.astype(np.float32)
 
-    def _innovation(self, at: Targets, time: int, plots: Ints) -> tuple[Array, Array]:
+    def _innovation(self, targets: Targets, time: int, plots: Ints) -> tuple[Array, Array]:
         """Mean and variance since the time before. Back in time it has a minus sign."""
-        start, end = at.previous_years[time, plots], at.years[time, plots]
-        if self.term.part == "start":
+        start, end = targets.previous_years[time, plots], targets.years[time, plots]
+        if self.spec.part == "start":
             start, end = np.zeros_like(start), np.ones_like(start)
-        mean, variance = self._field.moments(at.places[plots], np.minimum(start, end), np.maximum(start, end))
+        mean, variance = self._field.moments(targets.places[plots], np.minimum(start, end), np.maximum(start, end))
         return np.sign(end - start) * mean, variance

@@ -45,16 +45,16 @@ class WalkTerm(RiskTerm, kind="walk"):
     def constants(self) -> dict[str, tuple[Any, tuple[str, ...]]]:
         return {"rate": (self.rate, ())}
 
-    def ahead(self, at: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[tuple[Array, Ints]]:
+    def ahead(self, targets: Targets, batch: Batch, rng: np.random.Generator) -> Iterator[tuple[Array, Ints]]:
         last = self.knots[-1]
-        kept = float(np.exp(-self.rate))
-        sd = self.arrays["sd"][batch.draws, None] * (1 - kept**2) ** 0.5
+        decay = float(np.exp(-self.rate))
+        sd = self.arrays["sd"][batch.draws, None] * (1 - decay**2) ** 0.5
         levels = list(self.values(batch.draws).swapaxes(0, 1))
-        for _ in range(last, at.years.max()):
-            levels.append(kept * levels[-1] + sd * path_normals(rng, sd.shape))
-        for year in at.years:
+        for _ in range(last, targets.years.max()):
+            levels.append(decay * levels[-1] + sd * path_normals(rng, sd.shape))
+        for year in targets.years:
             used, level = np.unique(self._nearest(year) + (year - last).clip(0), return_inverse=True)
-            yield np.stack([levels[n] for n in used], axis=1), level[at.plot]
+            yield np.stack([levels[n] for n in used], axis=1), level[targets.plot]
 
     def _nearest(self, year: Ints) -> Ints:
         return np.searchsorted((self.knots[1:] + self.knots[:-1]) / 2, year)

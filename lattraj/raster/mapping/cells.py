@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from lattraj.errors import InputError
-from lattraj.fitting.latent import FittedEta
+from lattraj.fitting.fitted_eta import FittedEta
 from lattraj.raster.base import Window, warn
 from lattraj.raster.layers import Layer
 from lattraj.raster.mapping.covariates import Covariate

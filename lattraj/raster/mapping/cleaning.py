@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lattraj.derived.products.forecaster import Forecaster
+from lattraj.derived.products.place_forecaster import PlaceForecaster
 from lattraj.raster.base import Floats
 from lattraj.raster.mapping.forecast import Task
 
@@ -22,7 +22,7 @@ class Cleaned:
     """(year, state, 3): as mapped, as cleaned, and the expected true ones."""
 
 
-def clean_chunk(forecaster: Forecaster, time: int, task: Task) -> Cleaned:
+def clean_chunk(forecaster: PlaceForecaster, time: int, task: Task) -> Cleaned:
     probability = forecaster.smoothed(task.known)[..., task.inside]
     codes = np.arange(len(forecaster.study.states))
     states = likeliest_course(probability, forecaster.study.allowed[:-1])

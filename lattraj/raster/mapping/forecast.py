@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from lattraj.derived.engine.paths import step_notes, survey_years
 from lattraj.derived.inputs.known_states import Known
-from lattraj.derived.products.forecaster import Forecaster
+from lattraj.derived.products.place_forecaster import PlaceForecaster
 from lattraj.model.terms.base import BaseTerm
 from lattraj.raster import context
 from lattraj.raster.base import Floats, Window, warn
@@ -56,7 +56,7 @@ class Result(NamedTuple):
     flows: Floats
 
 
-def forecast_chunk(forecaster: Forecaster, task: Task) -> Result:
+def forecast_chunk(forecaster: PlaceForecaster, task: Task) -> Result:
     """The work of a worker."""
     outcome = forecaster(task.known)
     size = len(forecaster.study.states)
@@ -88,7 +88,7 @@ def cell_size_notes(study: Study, grid: Layer) -> list[str]:
 class Tasks:
     """Reads the tasks of a forecast by simulated paths."""
 
-    def __init__(self, cells: Cells, past: Series, forecaster: Forecaster, *, masked: bool) -> None:
+    def __init__(self, cells: Cells, past: Series, forecaster: PlaceForecaster, *, masked: bool) -> None:
         self._cells = cells
         self._past = past
         self._masked = masked

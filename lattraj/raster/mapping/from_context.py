@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.inputs.places import NewPlaces
 from lattraj.model.fitted.targets import Batch
 from lattraj.model.links.base import softmax
@@ -91,21 +91,23 @@ class ContextForecaster:
         row = table.groupby([origin, *table.columns], sort=False).ngroup().to_numpy()
         first = np.unique(row, return_index=True)[1]
         last_seen = np.full(len(first), start)
-        at = self._places.all_targets(Table(table.iloc[first], "the map's cells"), last_seen)
-        history = at.history.advance(origin[first], last_seen)
-        at = replace(at, years=np.full((1, len(first)), end), history=history)
+        targets = self._places.all_targets(Table(table.iloc[first], "the map's cells"), last_seen)
+        history = targets.history.advance(origin[first], last_seen)
+        targets = replace(targets, years=np.full((1, len(first)), end), history=history)
 
         eta = np.zeros((len(self._usual), len(first)), np.float32)
         for term in self._terms:
             if term not in self._context:
                 draws = np.arange(1 if isinstance(term, RiskTerm) else self._n_draws)
-                eta += next(term.paths(at, Batch(draws, 0 * draws, history), np.random.default_rng(0))).mean(axis=0)
+                eta += next(
+                    term.paths(targets, Batch(draws, np.zeros_like(draws), history), np.random.default_rng(0))
+                ).mean(axis=0)
         return eta[:, row]
 
 
 def _acts_on_cells(term: BaseTerm) -> bool:
     """The counted amounts stand for the effects of the years."""
-    return term.term.parts != "first" and term.term.kind != "walk" and term.term.group not in ("year", "plot")
+    return not term.spec.is_of_first_state and term.spec.kind != "walk" and term.spec.group not in ("year", "plot")
 
 
 def _at_mean(term: BaseTerm) -> BaseTerm:
@@ -115,4 +117,4 @@ def _at_mean(term: BaseTerm) -> BaseTerm:
     arrays = {
         name: values.mean(axis=0, keepdims=True, dtype=float).astype(np.float32) for name, values in term.arrays.items()
     }
-    return type(term)(term.term, term.study, arrays)
+    return type(term)(term.spec, term.study, arrays)

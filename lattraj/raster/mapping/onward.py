@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from lattraj.derived.engine.amounts import Amounts
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.paths import step_notes, survey_years
-from lattraj.derived.products.cautions import follows_counts
+from lattraj.derived.products.forecast_cautions import follows_counts
 from lattraj.derived.products.prediction import forecaster_of, portable_places, site_cautions
 from lattraj.errors import LattrajWarning
 from lattraj.fitting import Fit

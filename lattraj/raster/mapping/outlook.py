@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from lattraj.derived.engine.summaries import by_row
+from lattraj.derived.engine.summaries import row_shares
 from lattraj.errors import InputError
 from lattraj.raster.base import Floats
 from lattraj.raster.mapping import store
@@ -98,7 +98,7 @@ class Outlook:
                 "are the model's own, and do not follow the counted maps."
             )
             return
-        shares = by_row(counted.mean(axis=0))
+        shares = row_shares(counted.mean(axis=0))
         wanted = np.where(np.isnan(shares), self.flows, shares * self.flows.sum(axis=1, keepdims=True))
         self.chances = self.chances.with_flows(wanted)
         self.flows = self.chances.moments().flows
@@ -154,7 +154,7 @@ class Outlook:
             return paths
         quantiles = np.broadcast_to(((np.arange(len(paths)) + 0.5) / len(paths))[:, None, None], paths.shape)
         quantiles = np.random.default_rng([self._seed, 5]).permuted(quantiles, axis=0)
-        leaving = 1 - np.nan_to_num(by_row(paths))
+        leaving = 1 - np.nan_to_num(row_shares(paths))
         scale = (patch * leaving).clip(1e-9)
         drawn = np.where(paths > 0, stats.gamma.ppf(quantiles, (paths / scale).clip(1e-9)) * scale, 0)
         return with_stays(drawn, paths.sum(axis=-1))

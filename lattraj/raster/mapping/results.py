@@ -9,10 +9,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lattraj.errors import InputError
+from lattraj.protection import check_replaceable
 from lattraj.raster.base import require_rasterio
 from lattraj.raster.layers import Layer
 from lattraj.study.partials import remove_partials
-from lattraj.study.protection import check_replaceable
 
 _SIDECARS = ("", ".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf", ".vat.cpg")
 """What GDAL and a GIS keep beside a file, and would apply to a new file of its name."""

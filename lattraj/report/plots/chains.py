@@ -13,8 +13,8 @@ from matplotlib.ticker import LogLocator
 
 from lattraj.errors import InputError
 from lattraj.fitting import Fit
+from lattraj.fitting.arviz_layout import as_fitted
 from lattraj.fitting.convergence import ESS_TARGET, FEWEST_DRAWS, Convergence, labelled
-from lattraj.fitting.layout import as_fitted
 from lattraj.report.plots.style import FAINT, INK, panels, text, title
 from lattraj.study.messages import suggestion
 

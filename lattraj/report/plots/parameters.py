@@ -105,11 +105,11 @@ def _of_risks(fit: Fit, part: str) -> Iterator[tuple[str, pd.DataFrame]]:
     posterior = fit.posterior
     moves = np.argwhere(fit.study.allowed[: len(states)] & ~np.eye(len(states), dtype=bool))
     for term in (term for term in fit.terms if term.kind in ("risk", "shares") and term.name in posterior):
-        if part != ("start" if term.parts == "first" else "visit"):
+        if part != ("start" if term.is_of_first_state else "visit"):
             continue
         values = posterior[term.name].stack(sample=["chain", "draw"])
         for column, draws in zip(values[values.dims[0]].to_numpy(), values.to_numpy(), strict=True):
-            if term.parts == "first":
+            if term.is_of_first_state:
                 rows = {(state, k): draws[k] - draws.mean(axis=0) for k, state in enumerate(states)}
             else:
                 rows = {(f"{states[j]} → {states[k]}", k): draws[j, k] for j, k in moves}

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from lattraj.errors import InputError, UnsupportedModelError
 from lattraj.fitting import Fit
-from lattraj.fitting.latent import FittedEta
+from lattraj.fitting.fitted_eta import FittedEta
 from lattraj.model.links.base import Link
-from lattraj.model.links.sticks import StickBreaking
+from lattraj.model.links.stick_breaking import StickBreaking
 from lattraj.model.sticks import state_probabilities
 from lattraj.report.plots.maps import find
 from lattraj.report.plots.style import INK, panels, state_colors, state_legend, text, title
@@ -53,7 +53,7 @@ def plot_trajectory(fit: Fit, *, plot: str | None = None, subplot: str | None = 
     index = fit.study.index
     site = _site(study, plot, subplot)
     cells = np.flatnonzero(index.cell_site == site)
-    draws = FittedEta(fit).at(slice(None), cells).mT.astype(float)
+    draws = FittedEta(fit).eta_at(slice(None), cells).mT.astype(float)
     years = index.visit_year[index.cell_visit[cells]]
     observed = study.cell_state[cells]
     path = draws.mean(axis=0)

@@ -53,6 +53,8 @@ class MixingWeights(Move):
 
 
 class Omega(Move):
+    """omega ~ PG(1, eta) for each stick of each observation. Given omega, the likelihood of eta is Gaussian."""
+
     name = "omega"
     needs = set()
     draws = {"omega"}

@@ -26,6 +26,8 @@ _DIVERGENT = 100
 
 
 class Hamiltonian(Move):
+    """It uses the logistic likelihood itself, without omega."""
+
     name = "hamiltonian"
     leaves_stale = {"omega"}
 

@@ -11,7 +11,7 @@ from lattraj.kernels.batches import Batches, cut
 from lattraj.kernels.compiling import Floats, Singles
 from lattraj.sampler.kernels import forces
 from lattraj.sampler.moves.gibbs import redraw_zeta
-from lattraj.sampler.view.design import DistinctRows
+from lattraj.sampler.view.coefficient_matrix import DistinctRows
 from lattraj.sampler.view.observations import log_expit_sum
 from lattraj.sampler.view.state import State
 

@@ -98,10 +98,10 @@ class PlotBlock(Move):
         linear = self.state.visit_sums(linear_term(self.state))
         self.given(rng, weight, linear / np.where(weight > 0, weight, 1.0))
 
-    def given(self, rng: np.random.Generator, weight: Floats, shift: Floats, kept: float = 0.0) -> None:
+    def given(self, rng: np.random.Generator, weight: Floats, shift: Floats, correlation: float = 0.0) -> None:
         """Draw it given Gaussian readings: each visit's weight, and the shift that it asks for (stick, visit).
 
-        ``kept`` is as in `Coefficients.draw`.
+        ``correlation`` is as in `Coefficients.draw`.
         """
         state = self.state
         hyper = self.state.hyper
@@ -136,7 +136,7 @@ class PlotBlock(Move):
                 solved, posterior, evidence = trial
 
         assert posterior is not None
-        change = state.coefficients.draw(rng, first_posterior, posterior, self._columns, kept)
+        change = state.coefficients.draw(rng, first_posterior, posterior, self._columns, correlation)
         new_mean = self._draw(rng, solved, change[:, self._columns])
         if self.site:
             self.site.value = zeta + (new_mean - mean)[:, index.site_plot]
@@ -187,31 +187,38 @@ class PlotBlock(Move):
             for k, (old, new) in enumerate(zip(known, settings, strict=True))
         ]
         products = np.array([stick.products for stick in solved])
-        misfit = sum(stick.log_det for stick in solved) + products[:, -1, -1].sum()
+        sum_of_squares = products[:, -1, -1].sum()
+        misfit = sum(stick.log_det for stick in solved) + sum_of_squares
         if self.site:
-            misfit += (
-                2 * (len(index.site_plot) - index.n_plots) * np.log(sds[1]) + self._deviations / sds[1] ** 2
-            ).sum()
-        posterior = (
-            self.state.coefficients.posterior(parameters, products, self._columns) if np.isfinite(misfit) else None
-        )
+            n_deviations = len(index.site_plot) - index.n_plots
+            misfit += (2 * n_deviations * np.log(sds[1]) + self._deviations / sds[1] ** 2).sum()
+        if not np.isfinite(misfit):
+            return solved, None, np.nan
+        posterior = self.state.coefficients.posterior(parameters, products, self._columns)
         return solved, posterior, posterior.log_integral - 0.5 * misfit if posterior else np.nan
 
     def _solve_stick(self, k: int, settings: _Settings) -> _Solved:
+        """Its products are [D r]' S⁻¹ [D r], for the design D, the readings r and their covariance S."""
         stick = self._sticks[k]
-        rows = self._sticks[k].rows
+        rows = stick.rows
         weight = self._weight[k]
         data = np.column_stack([self._design, self._reading[k]])
+
+        # The first visits are independent. A plot's mean zeta inflates the variance of its reading.
         first_weight = weight[self._first]
         inflation = 1 + settings.site_sd**2 / self.state.index.plot_size * first_weight
-        variance = self._variances(weight, settings.site_sd)
-        kept = decay(rows.length, settings.rate)
-        earlier = variance[stick.before]
-        diagonal = variance[stick.visit] + kept**2 * earlier + settings.local_sd**2 * rows.length
-        share = kept * earlier * weight[stick.before]
-        columns = data.take(stick.visit, axis=0) - share[:, None] * data.take(stick.before, axis=0)
-        factor = self.spatial.field.factor(rows, *settings[:3], np.array([diagonal, -kept * earlier]), columns)
         first = data.take(self._first, axis=0) * np.sqrt(first_weight / inflation)[:, None]
+
+        # The rows, whose noise is tridiagonal.
+        variance = self._variances(weight, settings.site_sd)
+        decayed = decay(rows.length, settings.rate)
+        variance_before = variance[stick.before]
+        diagonal = variance[stick.visit] + decayed**2 * variance_before + settings.local_sd**2 * rows.length
+        off_diagonal = -decayed * variance_before
+        carried = decayed * variance_before * weight[stick.before]
+        columns = data.take(stick.visit, axis=0) - carried[:, None] * data.take(stick.before, axis=0)
+        factor = self.spatial.field.factor(rows, *settings[:3], np.array([diagonal, off_diagonal]), columns)
+
         log_det = np.log(inflation).sum() + factor.log_det
         return _Solved(settings, factor, columns, log_det, first.T @ first + factor.products)
 
@@ -233,12 +240,12 @@ class PlotBlock(Move):
         noise = np.sqrt(list(map(self._variances, weight, site_sd))) * rng.standard_normal(weight.shape)
         imagined = self._set(field, local) + noise
         for k, (stick, (settings, factor, columns, *_)) in enumerate(zip(self._sticks, solved, strict=True)):
-            x = columns @ np.append(-change[k], 1.0) - imagined[k, stick.visit]
-            x = factor.solve(x + decay(stick.rows.length, rate[k]) * imagined[k, stick.before])
+            residual = columns @ np.append(-change[k], 1.0) - imagined[k, stick.visit]
+            by_row = factor.solve(residual + decay(stick.rows.length, rate[k]) * imagined[k, stick.before])
             years_left = np.append(index.visit_year[stick.visit], 0)[stick.row_of] - index.interval_end
-            x = np.append(x, 0.0)[stick.row_of] * decay(years_left.clip(0), rate[k])
-            field[k] += covariance.multiply(sd[k] ** 2 * x, settings.phi, settings.rate)
-            local[k] += local_sd[k] ** 2 * index.interval_years * x
+            by_interval = np.append(by_row, 0.0)[stick.row_of] * decay(years_left.clip(0), rate[k])
+            field[k] += covariance.multiply(sd[k] ** 2 * by_interval, settings.phi, settings.rate)
+            local[k] += local_sd[k] ** 2 * index.interval_years * by_interval
 
         left = self._reading - change @ self._design.T - self._set(field, local)
         total, linear = (np.add.reduceat(x, self._first, axis=1) for x in (weight, weight * left))

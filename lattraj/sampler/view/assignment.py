@@ -11,7 +11,7 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV, StudentTRV
 from lattraj.errors import UnsupportedModelError
 from lattraj.model.graph.advice import in_words, replacements
 from lattraj.model.graph.structure import Structure, other_densities, read_structure
-from lattraj.model.links.sticks import StickBreaking
+from lattraj.model.links.stick_breaking import StickBreaking
 from lattraj.model.symbolic.addend import Addend
 from lattraj.model.symbolic.queries import affinity, evaluator, parents, transposed, unwrap
 from lattraj.study.messages import listing

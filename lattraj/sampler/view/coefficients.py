@@ -205,15 +205,18 @@ class Coefficients:
         mean = _solved(roots, slope.reshape(len(roots), -1), "T")
         return Posterior([*roots], mean, 0.5 * np.vdot(mean, mean) - np.log([root.diagonal() for root in roots]).sum())
 
-    def draw(self, rng: np.random.Generator, old: Posterior, new: Posterior, columns: Ints, kept: float) -> Floats:
+    def draw(
+        self, rng: np.random.Generator, old: Posterior, new: Posterior, columns: Ints, correlation: float
+    ) -> Floats:
         """Move the columns to a draw from the new posterior, and return the change (stick, column).
 
-        The standardised residual under the old posterior is ``kept`` with this correlation. A negative one is Adler's
+        The standardised residual under the old posterior is kept with this ``correlation``. A negative one is Adler's
         (1981) overrelaxation, which cancels part of the autocorrelation that omega brings.
         """
         if np.isnan(new.log_integral):
             raise FloatingPointError("the coefficients' precision is not positive definite")
-        residual = np.sqrt(1 - kept**2) * rng.standard_normal(new.whitened_mean.shape) - kept * old.whitened_mean
+        fresh = rng.standard_normal(new.whitened_mean.shape)
+        residual = np.sqrt(1 - correlation**2) * fresh - correlation * old.whitened_mean
         change = np.zeros_like(self.value)
         change[:, columns] = _solved(new.roots, new.whitened_mean + residual, "N").reshape(len(change), -1)
         self.value = self.value + change

@@ -16,8 +16,8 @@ from lattraj.sampler.effects.icar import SubplotEffect
 from lattraj.sampler.effects.local import LocalEffect
 from lattraj.sampler.effects.spatial import SpatialEffect
 from lattraj.sampler.view.assignment import Assignment
+from lattraj.sampler.view.coefficient_matrix import CoefficientMatrix, by_level, to_cells
 from lattraj.sampler.view.coefficients import Coefficients
-from lattraj.sampler.view.design import Design, by_level, to_cells
 from lattraj.sampler.view.hyper import Hyper
 from lattraj.sampler.view.observations import Observations, log_expit_sum
 from lattraj.study.index import Ints
@@ -180,5 +180,5 @@ class State:
                     "For other plots or terms, build the model again from a new study."
                 )
             terms.append((addend.term.part, by_level(matrix, np.broadcast_to(level, rows.shape), width)))
-        self.design = Design(index, terms)
+        self.design = CoefficientMatrix(index, terms)
         self._read = [np.array(each) for each in found]

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from lattraj.errors import InputError
 from lattraj.study import limits
+from lattraj.study.formulas.bar_terms import group_home
 from lattraj.study.formulas.evaluation import Evaluator
-from lattraj.study.formulas.groups import group_home
 from lattraj.study.formulas.parsing import Factor, parse
 from lattraj.study.formulas.transforms import OF_EVENTS
 from lattraj.study.formulas.variables import Memo, Variables, find_homes, standard_names

@@ -3,7 +3,6 @@
 import hashlib
 import os
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -82,11 +81,7 @@ def read_values(source: pd.DataFrame | str | os.PathLike[str], study: StudyData,
 
 def _checked_table(source: pd.DataFrame | str | os.PathLike[str]) -> Table:
     notes = Notes()
-    if isinstance(source, str | os.PathLike):
-        table = loading.load(Path(source), {name: name for name in _COLUMNS}, notes)
-    else:
-        table = Table.of(source, "the table of values")
-    table = table.named({})
+    table = loading.load_source(source, "values", _COLUMNS, notes)
     for name in _COLUMNS[:2]:
         if name not in table:
             raise InputError(

@@ -54,6 +54,15 @@ def read_table(
     return table.frame.reset_index(drop=True)
 
 
+def load_source(
+    source: str | os.PathLike[str] | pd.DataFrame, what: str, columns: tuple[str, ...], notes: Notes
+) -> Table:
+    """A file or a DataFrame of ``what``, with its columns named. The ``columns`` show which row is the header."""
+    if isinstance(source, str | os.PathLike):
+        return load(Path(source).expanduser(), {name: name for name in columns}, notes).named({})
+    return Table.of(source, f"the table of {what}").named({})
+
+
 def load(
     path: Path,
     columns: Mapping[str, str],

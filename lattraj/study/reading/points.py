@@ -1,7 +1,6 @@
 """Lists of interpreted sample points, and the sizes of their strata."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,10 +20,7 @@ _OTHER_NAMES = {"strata": "stratum", "mapped": "map", "ha": "hectares", "area_ha
 
 
 def read_table_of(source: Source, what: str, columns: tuple[str, ...], notes: Notes) -> Table:
-    if isinstance(source, str | os.PathLike):
-        table = loading.load(Path(source).expanduser(), {name: name for name in columns}, notes).named({})
-    else:
-        table = Table.of(source, f"the table of {what}").named({})
+    table = loading.load_source(source, what, columns, notes)
     renamed = {old: new for old, new in _OTHER_NAMES.items() if new not in table}
     return table.holding(table.frame.rename(columns=renamed))
 

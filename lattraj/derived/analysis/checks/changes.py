@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse, special, stats
 
 from lattraj.derived.analysis.checks.replicates import drawn_states
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.paths import spread_draws
 from lattraj.fitting import Fit
 from lattraj.model.normal import Array
@@ -217,7 +217,7 @@ def _fitted(fit: Fit, *, across_years: bool = False) -> list[Changes]:
         previous = model.states_at(draw, study.past.cell_before[cells]).ravel()
         observed += kinds.counted[previous, model.states_at(draw, cells).ravel()] / model.n_draws
         at_risk += kinds.at_risk[previous] / model.n_draws
-        etas = [model.at(draw, cells)]
+        etas = [model.eta_at(draw, cells)]
         if across_years:
             etas += _in_other_years(model, draw, cells, previous, etas[0], rng)
         for total, eta in zip(expected, etas, strict=True):
@@ -236,9 +236,9 @@ def _in_other_years(
     coming = np.zeros_like(eta)
     for term in model.terms:
         if isinstance(term, WalkTerm):
-            kept = np.exp(-term.rate * np.arange(1, HORIZON + 1)).mean()
-            coming += kept * term.after(draw, latest, previous)
-        elif term.term.group == "year":
+            mean_decay = np.exp(-term.rate * np.arange(1, HORIZON + 1)).mean()
+            coming += mean_decay * term.after(draw, latest, previous)
+        elif term.spec.group == "year":
             coming += term.after(draw, rng.permutation(cells), previous)
         else:
             continue

@@ -17,7 +17,7 @@ from lattraj.derived.analysis.checks.changes import (
 from lattraj.derived.analysis.checks.splits import Split, breaks, splits
 from lattraj.finding import Finding, Status, relative_size
 from lattraj.fitting import Fit
-from lattraj.fitting.commands import FitCommands
+from lattraj.fitting.refit_commands import FitCommands
 from lattraj.study import Study
 from lattraj.study.index import Ints
 from lattraj.study.messages import quoted

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from lattraj.derived.analysis.checks.replicates import replicates
 from lattraj.derived.analysis.checks.statistics import study_statistics
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.errors import InputError
 from lattraj.fitting import Fit
 from lattraj.fitting.result import require_eta

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.paths import DRAWN, UNSEEN, draw_paths, drawn_labels, observable, spread_draws
 from lattraj.model.fitted.targets import Unit
 from lattraj.study.index import Ints
@@ -45,7 +45,7 @@ def replicates(model: FittedModel, count: int, rng: np.random.Generator) -> Iter
 def states_from_first(model: FittedModel, count: int, rng: np.random.Generator) -> Ints:
     """(path, cell): replicates that keep each site's first observation, and the effects that a forecast keeps."""
     is_first = model.study.cell_previous < 0
-    fresh: tuple[Unit, ...] = ("site", "plot") if any(each.term.part == "change" for each in model.terms) else ()
+    fresh: tuple[Unit, ...] = ("site", "plot") if any(each.spec.part == "change" for each in model.terms) else ()
     states = drawn_states(model, spread_draws(model, count), rng, fresh, given=is_first)
     return np.where(is_first, model.study.cell_state, states)
 
@@ -59,14 +59,14 @@ def drawn_states(
     given: bool | NDArray[np.bool_] = False,
 ) -> NDArray[np.int8]:
     """(path, cell), with ``fresh`` effects. A site remembers its own draws, or the cells that are ``given``."""
-    at = model.at_visits(fresh=fresh)
+    targets = model.at_visits(fresh=fresh)
     states = np.full((len(draws), len(model.study.cell_state)), -1, dtype=np.int8)
-    seen = observable(model, at)
+    seen = observable(model, targets)
     cells = model.study.index.rank_cell
     source = model.cell_sources(model.study)
     is_given = np.broadcast_to(given, states.shape[1])[cells]
     remembered = np.where(seen, np.where(is_given, cells, DRAWN), UNSEEN)
-    for step in draw_paths(model, at, draws, rng, given=remembered):
-        labels = drawn_labels(model, draws[step.paths], step, source[cells[step.time]], rng)
-        states[step.paths[:, None], cells[step.time, seen[step.time]]] = labels[:, seen[step.time]]
+    for survey in draw_paths(model, targets, draws, rng, given=remembered):
+        labels = drawn_labels(model, draws[survey.paths], survey, source[cells[survey.time]], rng)
+        states[survey.paths[:, None], cells[survey.time, seen[survey.time]]] = labels[:, seen[survey.time]]
     return states

@@ -9,7 +9,7 @@ import pandas as pd
 from lattraj.derived.analysis.checks.changes import differ
 from lattraj.derived.analysis.checks.replicates import states_from_first
 from lattraj.derived.analysis.checks.statistics import study_statistics
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.finding import Finding, relative_size
 from lattraj.fitting import Fit
 

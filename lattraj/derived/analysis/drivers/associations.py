@@ -13,15 +13,15 @@ from lattraj.derived.analysis.drivers.contrasts import CURVE_POINTS, MOST_CLASSE
 from lattraj.derived.analysis.drivers.odds import odds_ratios
 from lattraj.derived.analysis.drivers.sources import SOURCES, source_shares
 from lattraj.derived.analysis.drivers.withheld import withheld
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.groups import Groups, named_groups, of_groups, tidy
-from lattraj.derived.engine.model import FittedModel
-from lattraj.derived.engine.paths import draw_paths, spread_draws, surveyed
-from lattraj.derived.engine.summaries import SUMMARIES, by_row, monte_carlo_note, summarised, summarised_shares
+from lattraj.derived.engine.paths import draw_paths, is_last_survey, spread_draws
+from lattraj.derived.engine.summaries import SUMMARIES, monte_carlo_note, row_shares, summarised, summarised_shares
 from lattraj.errors import InputError, warn_of
 from lattraj.fitting.draws import fit_digest
 from lattraj.fitting.result import Fit, require_eta
 from lattraj.model.fitted.targets import Forcing
-from lattraj.model.links.risks import CompetingRisks
+from lattraj.model.links.competing_risks import CompetingRisks
 from lattraj.model.normal import Array
 from lattraj.study.limits import check_mass, whole_number
 from lattraj.study.messages import listing, quoted, suggestion
@@ -200,24 +200,24 @@ def _outcome(model: FittedModel, groups: Groups, seed: int, n_draws: int, tables
 
     Every fitted effect keeps its value, and states are always simulated from the same random numbers.
     """
-    at = model.at_visits(tables, ends=True)
+    targets = model.at_visits(tables, ends=True)
     size = len(model.study.states)
-    repeats = -(-_FEWEST_SITES // len(at.plot)) if model.has_memory else 1
+    repeats = -(-_FEWEST_SITES // len(targets.plot)) if model.has_memory else 1
     draws = np.repeat(spread_draws(model, n_draws), repeats)
-    ends = (surveyed(at) & (at.years == at.years[-1]))[:, at.plot]
+    ends = is_last_survey(targets)
     cover = groups.zeros(len(draws), size)
     flows = groups.zeros(len(draws), size, size)
-    for step in draw_paths(model, at, draws, np.random.default_rng(seed)):
-        if step.time == 0:
-            first = step.shares(expected=not model.has_memory)
-        if ends[step.time].any():
-            last = step.probability * ends[step.time]
-            cover[step.paths] += groups.sums(last, None, draws[step.paths])[..., 0]
-            flows[step.paths] += groups.sums(first, last, draws[step.paths]) * (step.time > 0)
+    for survey in draw_paths(model, targets, draws, np.random.default_rng(seed)):
+        if survey.time == 0:
+            first = survey.shares(expected=not model.has_memory)
+        if ends[survey.time].any():
+            last = survey.probability * ends[survey.time]
+            cover[survey.paths] += groups.sums(last, None, draws[survey.paths])[..., 0]
+            flows[survey.paths] += groups.sums(first, last, draws[survey.paths]) * (survey.time > 0)
     cover, flows = (
         groups.with_whole(sums.reshape(-1, repeats, *sums.shape[1:]).sum(axis=1)) for sums in (cover, flows)
     )
-    return by_row(cover), by_row(flows)
+    return row_shares(cover), row_shares(flows)
 
 
 def with_figures(result: xr.Dataset) -> xr.Dataset:

@@ -39,7 +39,7 @@ class Covariate:
         self.study = study
         self.tables = tables
         readers = [design for term in terms for design in term.designs if name in design.homes]
-        grouped = [term.term for term in terms if name in term.groups]
+        grouped = [term.spec for term in terms if name in term.groups]
         self.home = next(term.homes[name] for term in terms if name in term.homes)
         self.table: pd.DataFrame = getattr(tables, self.home)
         self.column = name if name in self.table else name.removeprefix("visit_")
@@ -57,8 +57,10 @@ class Covariate:
             not pd.api.types.is_numeric_dtype(values) or set(self.values.unique()) <= {0, 1} or stands_in("C")
         ) or bool(grouped)
         later = [(design.part, term) for design in readers if design.part != "start" for term in design.terms]
-        own = [term.term for term in terms if term.term.is_own and name in term.homes]
-        self.of_change = bool(later) or any(term.part != "start" and term.parts != "first" for term in grouped + own)
+        own = [term.spec for term in terms if term.spec.is_own and name in term.homes]
+        self.of_change = bool(later) or any(
+            term.part != "start" and not term.is_of_first_state for term in grouped + own
+        )
         """Whether it acts after the first visit too."""
         self.ramps = self.home == "climate" and any(stands_outside("initial", name, term) for _, term in later)
         """Whether it is raised gradually over the study, rather than in all years alike."""

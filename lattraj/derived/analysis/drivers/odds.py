@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from lattraj.derived.analysis.drivers.contrasts import Contrast, Covariate, middle_visits
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.summaries import summarised
 from lattraj.model.fitted.targets import Batch, Forcing
 from lattraj.model.normal import Array
@@ -72,8 +72,8 @@ class _LogOdds:
         cells = cell_of(index, visit[index.site_plot], np.arange(len(index.site_plot)))
         start = index.visit_year[visit - (index.visit_rank[visit] > 0)]
         self._model = model
-        self._at = model.at_sites(start, index.visit_year[visit][None], [], cells=cells[None])
-        self._weight = site_weight * (self._at.history.previous >= 0)
+        self._targets = model.at_sites(start, index.visit_year[visit][None], [], cells=cells[None])
+        self._weight = site_weight * (self._targets.history.previous >= 0)
 
     def difference(self, name: str, contrast: Contrast) -> Array:
         """(draw, from, to)"""
@@ -82,13 +82,15 @@ class _LogOdds:
     def _of_readers(self, name: str, tables: Forcing) -> Array:
         """The mean of the terms of the transitions that read the covariate."""
         model = self._model
-        at = replace(self._at, forcings=[tables])
+        targets = replace(self._targets, forcings=[tables])
         draws = np.arange(model.n_draws)
         size = len(model.study.states)
         total = np.zeros((model.n_draws, size, size))
-        for term in (term for term in model.terms if name in term.homes and term.term.parts != "first"):
+        for term in (term for term in model.terms if name in term.homes and not term.spec.is_of_first_state):
             for origin in range(size):
-                history = replace(at.history, previous=np.full(len(at.plot), origin, np.int8))
-                values = next(term.paths(at, Batch(draws, 0 * draws, history), np.random.default_rng(0)))
+                history = replace(targets.history, previous=np.full(len(targets.plot), origin, np.int8))
+                values = next(
+                    term.paths(targets, Batch(draws, np.zeros_like(draws), history), np.random.default_rng(0))
+                )
                 total[:, origin] += values @ (self._weight / max(self._weight.sum(), 1e-300))
         return total

@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 
 from lattraj.derived.analysis.cover import Panel
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.model.normal import Array
 
 SOURCES = ("drift", "shared noise", "local noise", "the visit alone")
@@ -30,12 +30,12 @@ def source_shares(model: FittedModel, site_weight: Array) -> Array:
     before = panel.cells[changed - 1]
     after = panel.cells[changed]
     previous = state[changed - 1]
-    eta = model.at(slice(None), after, previous)
+    eta = model.eta_at(slice(None), after, previous)
     moves = np.zeros((3, *eta.shape), eta.dtype)
     for term in model.terms:
         if term.source is not None:
             move = term.owed_to_source(slice(None), after, previous)
-            if term.term.part == "change":
+            if term.spec.part == "change":
                 move = move - term.fitted(slice(None), before)
             moves[SOURCES.index(term.source)] += move
 

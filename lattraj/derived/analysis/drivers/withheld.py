@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.study.messages import listing
 
 _FITTED_TO_DATA = (
@@ -21,7 +21,7 @@ def withheld(model: FittedModel, covariates: list[str], changed: Collection[str]
 
     doubts: list[tuple[str, Collection[str] | None, str]] = []
     doubts += [(term.name, term.reads, term.obstacle or model.ask_for_model) for term in model.held]
-    doubts += [(term.term.name, term.ignores, _FITTED_TO_DATA) for term in model.terms if term.ignores != frozenset()]
+    doubts += [(term.spec.name, term.ignores, _FITTED_TO_DATA) for term in model.terms if term.ignores != frozenset()]
     found: dict[str, None] = {}
     notes = []
     for term, reads, reason in doubts:

@@ -10,10 +10,10 @@ from lattraj import fitting
 from lattraj.derived.analysis.differences import imputed_across_groups, weighted_command, with_weights
 from lattraj.derived.analysis.past.fitted import MATRIX, PATHS, VECTOR
 from lattraj.derived.analysis.past.periods import Periods
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.groups import Groups
-from lattraj.derived.engine.model import FittedModel
 from lattraj.derived.engine.paths import spread_draws
-from lattraj.derived.engine.summaries import SUMMARIES, by_row
+from lattraj.derived.engine.summaries import SUMMARIES, row_shares
 from lattraj.errors import LattrajWarning
 from lattraj.fitting import Fit
 from lattraj.model.normal import Array
@@ -149,7 +149,7 @@ def _resampled(flows: Flows, groups: Groups) -> Array:
         cell = groups.site_group * size**2 + flows.move[sample % len(flows.move)]
         amount = flows.share * groups.path_weights(np.array([sample]))
         total += np.bincount(cell.ravel(), amount.ravel(), total.size).reshape(total.shape)
-    return by_row(groups.with_whole(sums))
+    return row_shares(groups.with_whole(sums))
 
 
 def _stocks(land: Land, values: StateValues, times: list[int], prob: float) -> dict[str, Any]:

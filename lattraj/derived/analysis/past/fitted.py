@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from lattraj.derived.analysis.past.periods import Periods
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.groups import Groups
-from lattraj.derived.engine.model import FittedModel
-from lattraj.derived.engine.paths import DRAWN, UNSEEN, draw_paths, observable, surveyed
-from lattraj.derived.engine.summaries import SUMMARIES, by_row, monte_carlo_note, summarised
+from lattraj.derived.engine.paths import DRAWN, UNSEEN, draw_paths, is_last_survey, observable
+from lattraj.derived.engine.summaries import SUMMARIES, monte_carlo_note, row_shares, summarised
 from lattraj.derived.inputs.projection import Projection
 from lattraj.fitting import Fit
 from lattraj.model.normal import Array
@@ -65,7 +65,7 @@ def fitted_transitions(
     if empty := [name for name, sums in zip(groups.names, flows[0, 1:], strict=False) if not sums.any()]:
         notes.append(f"No site of {listing(empty)} is counted, so the whole leaves out that part.")
 
-    draws = by_row(flows)
+    draws = row_shares(flows)
     notes += monte_carlo_note(draws[:, 0], prob, "Fit with more --draws.")
     arrays: dict[str, Any] = {name: (MATRIX, x) for name, x in zip(SUMMARIES, summarised(draws, prob), strict=True)}
     arrays["draws"] = ("sample", *MATRIX), draws
@@ -87,12 +87,17 @@ def long_run_cover(fit: Fit, groups: Groups, prob: float) -> Array | None:
     flows, timed = (groups.with_whole(each[:, :, 0]) for each in sums)
     yearly = yearly_rates(flows, timed)["per_year"]
     unit = np.eye(size)
-    unknown = np.isnan(yearly[..., 0])
-    power = (unit + np.where(unknown[..., None], unit, yearly)) / 2
+    is_unknown = np.isnan(yearly[..., 0])
+    yearly = np.where(is_unknown[..., None], unit, yearly)
+
+    # Staying half of the time keeps the limit, and rules out cycles.
+    limit = (unit + yearly) / 2
     for _ in range(30):
-        power = by_row(power @ power)
-    shares = (by_row(flows.sum(axis=-2))[..., None, :] @ power)[..., 0, :]
-    return summarised(np.where((shares * unknown).sum(axis=-1, keepdims=True) > 0, np.nan, shares), prob)
+        limit = row_shares(limit @ limit)
+    final_cover = row_shares(flows.sum(axis=-2))
+    shares = np.vecmat(final_cover, limit)
+    reaches_unknown = (shares * is_unknown).sum(axis=-1, keepdims=True) > 0
+    return summarised(np.where(reaches_unknown, np.nan, shares), prob)
 
 
 def held_note(model: FittedModel) -> str:
@@ -108,23 +113,28 @@ def held_note(model: FittedModel) -> str:
 
 
 def _at_visits(model: FittedModel, consecutive: bool, expected: bool, seed: int) -> Iterator[_Pairs]:
-    at = model.at_visits(ends=not consecutive)
-    assert at.cells is not None
-    seen = model.study.cell_state[at.cells] >= 0
-    years = at.years[:, at.plot]
-    given = np.where(observable(model, at), DRAWN, UNSEEN)
+    """From each visit to the next, or from the first to the last, for the sites that were observed at both."""
+    targets = model.at_visits(ends=not consecutive)
+    assert targets.cells is not None
+    seen = model.study.cell_state[targets.cells] >= 0
+    years = targets.years[:, targets.plot]
+    is_observed = observable(model, targets)
+    is_end = is_observed if consecutive else is_observed & is_last_survey(targets)
+
+    # With memory, a pair starts from the observed state.
+    given = np.where(is_observed, DRAWN, UNSEEN)
     if model.has_memory or any(term.part in ("visit", "eta") for term in model.held):
-        known = slice(None if consecutive else 1)
-        given[known] = np.where(given[known] == UNSEEN, UNSEEN, at.cells[known])
-    ends = surveyed(at)[:, at.plot] & seen & (consecutive | (years == years[-1]))
+        starts = slice(None) if consecutive else slice(1)
+        given[starts] = np.where(is_observed[starts], targets.cells[starts], UNSEEN)
+
     start: Array = np.zeros(0)
-    for step in draw_paths(model, at, np.arange(model.n_draws), np.random.default_rng(seed), given=given):
-        before = max(step.time - 1, 0) * consecutive
-        if step.time and (counted := ends[step.time] & seen[before]).any():
-            end = replace(step, known=np.array([-1], np.int8)).shares(expected)
-            yield _Pairs(step.paths, start, end, (years[step.time] - years[before]) * counted)
-        if consecutive or step.time == 0:
-            start = step.shares(expected)
+    for survey in draw_paths(model, targets, np.arange(model.n_draws), np.random.default_rng(seed), given=given):
+        before = survey.time - 1 if consecutive else 0
+        if survey.time and (counted := is_end[survey.time] & seen[before]).any():
+            end = replace(survey, known=np.array([-1], np.int8)).shares(expected)
+            yield _Pairs(survey.paths, start, end, (years[survey.time] - years[before]) * counted)
+        if consecutive or survey.time == 0:
+            start = survey.shares(expected)
 
 
 def _true_pairs(model: FittedModel, consecutive: bool) -> Iterator[_Pairs]:
@@ -154,17 +164,17 @@ def _summed(pairs: Iterator[_Pairs], groups: Groups, n_paths: int, shape: tuple[
     flows, timed = (groups.zeros(n_paths, *shape) for _ in range(2))
     for pair in pairs:
         flows[pair.paths, :, pair.period] += groups.sums(pair.start, pair.end * (pair.years > 0), pair.paths)
-        timed[pair.paths, :, pair.period] += groups.sums(
-            pair.start, pair.end * pair.years.astype(np.float32), pair.paths
-        )
+        end_times_years = pair.end * pair.years.astype(np.float32)
+        timed[pair.paths, :, pair.period] += groups.sums(pair.start, end_times_years, pair.paths)
     return flows, timed
 
 
 def yearly_rates(flows: Array, timed: Array) -> dict[str, Array]:
     """From the sums (..., from, to) of the sites, and of their years."""
     unit = np.eye(flows.shape[-1])
+    moved = flows * (1 - unit)
     with np.errstate(invalid="ignore"):
-        rates = flows * (1 - unit) / timed.sum(axis=-1, keepdims=True)
-        gain = (flows * (1 - unit)).sum(axis=-2) / timed.sum(axis=-2)
+        rates = moved / timed.sum(axis=-1, keepdims=True)
+        gain = moved.sum(axis=-2) / timed.sum(axis=-2)
     loss = rates.sum(axis=-1)
     return {"per_year": rates + unit * (1 - loss[..., None]), "loss": loss, "gain": gain}

@@ -8,7 +8,7 @@ import numpy as np
 from lattraj.derived.analysis.past.fitted import MATRIX, PATHS, VECTOR, yearly_rates
 from lattraj.derived.analysis.past.periods import Periods
 from lattraj.derived.engine.map_groups import MapGroups
-from lattraj.derived.engine.summaries import SUMMARIES, by_row, summarised
+from lattraj.derived.engine.summaries import SUMMARIES, row_shares, summarised
 from lattraj.model.normal import Array
 from lattraj.study.land.state_values import StateValues
 
@@ -58,11 +58,11 @@ def map_transitions(
         paths["stock_change"] = ("group", "year"), stock - stock[..., :1]
 
     arrays |= {name: (("summary", *dims), summarised(each, prob)) for name, (dims, each) in paths.items()}
-    arrays |= {name: (MATRIX, each) for name, each in zip(SUMMARIES, summarised(by_row(flows), prob), strict=True)}
+    arrays |= {name: (MATRIX, each) for name, each in zip(SUMMARIES, summarised(row_shares(flows), prob), strict=True)}
     arrays["hectares_se"] = MATRIX, _sd(flows)
     arrays["changed_se"] = ("group", "period"), _sd(changed)
     if not periods.listed:
-        arrays["draws"] = ("sample", *MATRIX), by_row(flows)
+        arrays["draws"] = ("sample", *MATRIX), row_shares(flows)
     return arrays
 
 

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.groups import Groups
-from lattraj.derived.engine.model import FittedModel
 from lattraj.derived.engine.paths import FAR_STEP
 from lattraj.derived.inputs.projection import Projection, Span
 from lattraj.errors import InputError

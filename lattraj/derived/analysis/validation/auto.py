@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from lattraj.derived.analysis.validation.backtest import Backtest
-from lattraj.derived.analysis.validation.choice import Choice, checked_horizon, choose, trial_folds
+from lattraj.derived.analysis.validation.model_choice import Choice, checked_horizon, choose, trial_folds
 from lattraj.derived.analysis.validation.refitting import Refits, recalled, recorded, short_sampling, trial_sampler
 from lattraj.fitting.result import FIT_FILE
-from lattraj.fitting.running.checkpoint import Output
+from lattraj.fitting.running.output import Output
 from lattraj.fitting.running.progress import Display
 from lattraj.study import Study
 from lattraj.study.writing import write_table

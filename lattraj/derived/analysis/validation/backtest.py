@@ -14,7 +14,7 @@ from lattraj.derived.analysis.validation.scores import LEAST_IN_BAND, in_band, i
 from lattraj.errors import LattrajWarning
 from lattraj.finding import Finding, Status
 from lattraj.fitting import Fit
-from lattraj.fitting.files import write_bytes
+from lattraj.fitting.result_files import write_bytes
 from lattraj.study.messages import count, listing
 
 BACKTEST_FILE = "backtest.json"

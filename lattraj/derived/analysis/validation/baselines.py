@@ -17,8 +17,12 @@ _PRIOR = 0.1
 def baselines(training: Study, previous: Ints, gap: Ints, elapsed: Ints) -> list[Array]:
     """The forecasts (case, state) of each of `BASELINES`, ``gap`` intervals and ``elapsed`` years after a state."""
     counts = consecutive_counts(training)
-    steps = (markov_matrix(counts), gap), (expm(markov_rates(training)), elapsed), (persistence_matrix(counts), gap)
-    return [powers(matrix, int(taken.max(initial=0)))[taken, previous] for matrix, taken in steps]
+
+    def after(matrix: Array, times: Ints) -> Array:
+        return powers(matrix, int(times.max(initial=0)))[times, previous]
+
+    yearly = expm(markov_rates(training))
+    return [after(markov_matrix(counts), gap), after(yearly, elapsed), after(persistence_matrix(counts), gap)]
 
 
 def powers(matrix: Array, highest: int) -> Array:
@@ -74,12 +78,18 @@ def markov_rates(study: Study, weights: Array | None = None) -> Array:
 
     def loss(logs: Array) -> tuple[float, Array]:
         rates = generator(logs)
-        gradient = np.zeros((size, size))
         matrices = expm(gaps[:, None, None] * rates).clip(1e-300) if len(gaps) else counts
-        for t, slope in zip(gaps, counts / matrices, strict=True):
-            gradient += t * expm_frechet(t * rates.T, slope, compute_expm=False)
-        value = (counts * np.log(matrices)).sum() + (extra * logs - exposure * rates[off]).sum()
-        return -value, -(((gradient - np.diag(gradient)[:, None])[off] - exposure) * rates[off] + extra)
+        log_likelihood = (counts * np.log(matrices)).sum()
+        log_prior = (extra * logs - exposure * rates[off]).sum()
 
-    crude = (counts.sum(axis=0) + extra) / (gaps @ counts.sum(axis=2) + exposure)[:, None]
-    return generator(minimize(loss, np.log(crude[off]), jac=True, bounds=[(-25, 5)] * off.sum(), method="L-BFGS-B").x)
+        in_generator = np.zeros((size, size))
+        for t, in_matrix in zip(gaps, counts / matrices, strict=True):
+            in_generator += t * expm_frechet(t * rates.T, in_matrix, compute_expm=False)
+        in_rates = (in_generator - np.diag(in_generator)[:, None])[off]  # A rate also lowers its row's diagonal.
+        in_logs = (in_rates - exposure) * rates[off] + extra
+        return -(log_likelihood + log_prior), -in_logs
+
+    years_at_risk = gaps @ counts.sum(axis=2) + exposure
+    crude = (counts.sum(axis=0) + extra) / years_at_risk[:, None]
+    found = minimize(loss, np.log(crude[off]), jac=True, bounds=[(-25, 5)] * off.sum(), method="L-BFGS-B")
+    return generator(found.x)

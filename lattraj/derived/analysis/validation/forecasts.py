@@ -7,14 +7,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lattraj.derived.analysis.validation.holdout import Fold
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.moments import chunks, site_moments
 from lattraj.derived.engine.own_effects import own_shifts
 from lattraj.derived.engine.paths import draw_paths, drawn_labels, spread_draws
 from lattraj.derived.inputs.events import borrowed_events
 from lattraj.derived.inputs.forcing import completed_climate, visit_columns
 from lattraj.fitting import Fit
-from lattraj.model.fitted.targets import Forcing
+from lattraj.model.fitted.targets import Forcing, Targets
 from lattraj.study.timeline import last_years
 
 Floats = NDArray[np.float64]
@@ -50,43 +50,61 @@ def forecast(fit: Fit, fold: Fold) -> Forecast:
     model = FittedModel(fit, draws=None if fold.cut is None else _BACKTEST_DRAWS)
     study = fit.study
     rng = np.random.default_rng(0)
-    probability = np.zeros((len(fold.cell), len(study.states)))
-    states = np.arange(len(study.states))
-    weight = fold.weight
-    years, year = np.unique(fold.year, return_inverse=True)
-    paths = _count_paths(model, fold)
-    cover = np.zeros((paths, len(years), len(states)))
-    simulated = (model.has_memory & (fold.time > 0)) | (not model.has_moments)
+    size = len(study.states)
     if not len(fold.cell):
-        return Forecast(probability, np.zeros((0, len(states), 2)), model.n_draws, fit.convergence.reliable)
-    at = model.at_sites(last_years(study.index), fold.years, _forcings(model, fold, rng))
+        return Forecast(np.zeros((0, size)), np.zeros((0, size, 2)), model.n_draws, fit.convergence.reliable)
+    targets = model.at_sites(last_years(study.index), fold.years, _forcings(model, fold, rng))
+    needs_paths = (model.has_memory & (fold.time > 0)) | (not model.has_moments)
 
-    single = {time: replace(at, years=fold.years[[time]]) for time in np.unique(fold.time[~simulated])}
-    for sites in chunks(np.unique(fold.site[~simulated]), model.n_draws * model.n_components):
+    probability = _integrated(model, targets, fold, ~needs_paths, rng)
+    band = np.zeros((len(np.unique(fold.year)), size, 2))
+    if fold.cut is not None or needs_paths.any():
+        on_paths, cover = _simulated(model, targets, fold, rng)
+        probability[needs_paths] = on_paths[needs_paths]
+        band = np.moveaxis(np.quantile(cover, [0.025, 0.975], axis=0, method="inverted_cdf"), 0, -1)
+    return Forecast(probability, band, model.n_draws, fit.convergence.reliable)
+
+
+def _integrated(
+    model: FittedModel, targets: Targets, fold: Fold, is_wanted: NDArray[np.bool_], rng: np.random.Generator
+) -> Floats:
+    """(case, state): the probabilities of the wanted cases, from the moments of eta."""
+    probability = np.zeros((len(fold.cell), len(model.study.states)))
+    by_time = {time: replace(targets, years=fold.years[[time]]) for time in np.unique(fold.time[is_wanted])}
+    for sites in chunks(np.unique(fold.site[is_wanted]), model.n_draws * model.n_components):
         shifts = own_shifts(model, sites, rng)
-        for time, one in single.items():
+        for time, one in by_time.items():
             cases = np.flatnonzero((fold.time == time) & np.isin(fold.site, sites))
             for some, eta in site_moments(model, one, fold.site[cases]):  # At most one chunk.
-                own = shifts and [(weight, shift[..., np.searchsorted(sites, some)]) for weight, shift in shifts]
-                past = one.history.previous[some], study.allowed
-                probability[cases] = model.link.mean_probabilities(eta, *past, own).mean(axis=0).T
-    if fold.cut is not None or simulated.any():
-        draws = spread_draws(model, paths)
-        source = 0 * at.plot
-        sources = model.cell_sources(fold.study)[fold.cell]
-        for step in draw_paths(model, at, draws, rng, member=rng.permutation(paths) % len(at.forcings)):
-            now = fold.time == step.time
-            source[fold.site[now]] = sources[now]
-            chances = model.label_chances(draws[step.paths], step.probability, source)
-            probability[now & simulated] += chances.sum(axis=0, dtype=float).T[fold.site[now & simulated]] / paths
-            labels = drawn_labels(model, draws[step.paths], step, source, rng)
-            for one_year in np.unique(year[now]):
-                cases = np.flatnonzero(now & (year == one_year))
-                cover[step.paths, one_year] += (labels[:, None, fold.site[cases]] == states[:, None]) @ weight[cases]
-    band = np.quantile(cover, [0.025, 0.975], axis=0, method="inverted_cdf") / np.bincount(year, weight)[:, None].clip(
-        1e-300
-    )
-    return Forecast(probability, np.moveaxis(band, 0, -1), model.n_draws, fit.convergence.reliable)
+                of_some = shifts and [(weight, shift[..., np.searchsorted(sites, some)]) for weight, shift in shifts]
+                by_draw = model.link.mean_probabilities(eta, one.history.previous[some], model.study.allowed, of_some)
+                probability[cases] = by_draw.mean(axis=0).T
+    return probability
+
+
+def _simulated(model: FittedModel, targets: Targets, fold: Fold, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """The mean probabilities (case, label), and the cover (path, year, label) of each year's cases."""
+    n_paths = _count_paths(model, fold)
+    codes = np.arange(len(model.study.states))
+    years, year = np.unique(fold.year, return_inverse=True)
+    weight = fold.weight
+    probability = np.zeros((len(fold.cell), len(codes)))
+    cover = np.zeros((n_paths, len(years), len(codes)))
+
+    draws = spread_draws(model, n_paths)
+    case_source = model.cell_sources(fold.study)[fold.cell]
+    source = np.zeros_like(targets.plot)
+    for survey in draw_paths(model, targets, draws, rng, member=rng.permutation(n_paths) % len(targets.forcings)):
+        now = fold.time == survey.time
+        source[fold.site[now]] = case_source[now]
+        chances = model.label_chances(draws[survey.paths], survey.probability, source)
+        probability[now] += chances.sum(axis=0, dtype=float).T[fold.site[now]] / n_paths
+
+        labels = drawn_labels(model, draws[survey.paths], survey, source, rng)
+        for one_year in np.unique(year[now]):
+            cases = np.flatnonzero(now & (year == one_year))
+            cover[survey.paths, one_year] += (labels[:, None, fold.site[cases]] == codes[:, None]) @ weight[cases]
+    return probability, cover / np.bincount(year, weight)[:, None].clip(1e-300)
 
 
 def _count_paths(model: FittedModel, fold: Fold) -> int:

@@ -18,8 +18,8 @@ import numpy as np
 from lattraj.derived.analysis.validation.forecasts import Forecast, forecast
 from lattraj.derived.analysis.validation.holdout import Fold
 from lattraj.errors import InputError, LattrajWarning
-from lattraj.fitting.files import write_bytes
 from lattraj.fitting.parallel import run_tasks
+from lattraj.fitting.result_files import write_bytes
 from lattraj.fitting.running.progress import Display
 
 SHORT = {"chains": 1, "tune": 100, "draws": 150}
@@ -174,11 +174,11 @@ def trial_sampler(model: str, asked: str) -> str:
 
 
 def _takes_laplace(model: Any, fold: Fold, options: dict[str, Any]) -> bool:
-    from lattraj.fitting.fitter import has_another_link
     from lattraj.fitting.identity import resolve_model
+    from lattraj.model.graph.structure import is_stick_breaking
 
     sampler = options.get("sampler", "auto")
-    return sampler == "laplace" or (sampler == "auto" and has_another_link(resolve_model(model, fold.training)[1]))
+    return sampler == "laplace" or (sampler == "auto" and not is_stick_breaking(resolve_model(model, fold.training)[1]))
 
 
 def _refit(model: Any, fold: Fold, folder: Path | None, short: bool, options: dict[str, Any]) -> Forecast | InputError:

@@ -60,9 +60,12 @@ def figure_of_merit(probability: Array, previous: Ints, observed: Ints, weights:
     picked = np.zeros(len(cases))
     for state in np.unique(previous):
         among = previous == state
-        level = np.unique(-chance[among], return_inverse=True)[1]
-        counts = np.bincount(level, weights[among]).clip(1e-300)
-        picked[among] = np.clip((chance[among] @ weights[among] - counts.cumsum() + counts) / counts, 0, 1)[level]
+        rank = np.unique(-chance[among], return_inverse=True)[1]
+        tied = np.bincount(rank, weights[among]).clip(1e-300)
+        ahead = tied.cumsum() - tied
+        expected_loss = chance[among] @ weights[among]
+        picked[among] = np.clip((expected_loss - ahead) / tied, 0, 1)[rank]
+
     others[cases, previous] = -1
     best = others == others.max(axis=1, keepdims=True)
     hits = (picked * weights) @ (best[cases, observed] / best.sum(axis=1))

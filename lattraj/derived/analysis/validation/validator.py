@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from lattraj.derived.analysis.validation.backtest import BACKTEST_FILE, Backtest
-from lattraj.derived.analysis.validation.choice import Choice, checked_horizon, choose_for, is_auto
 from lattraj.derived.analysis.validation.holdout import Fold, Holdout, default_holdout, split
+from lattraj.derived.analysis.validation.model_choice import Choice, checked_horizon, choose_for, is_auto
 from lattraj.derived.analysis.validation.refitting import SHORT, Refits, recalled, recorded, short_sampling
 from lattraj.derived.analysis.validation.result import Validation
-from lattraj.derived.engine.model import cannot_be_carried
+from lattraj.derived.engine.fitted_model import cannot_be_carried
 from lattraj.errors import InputError, UnsupportedModelError, warn_of
 from lattraj.fitting.result import FIT_FILE
 from lattraj.study import Study

@@ -7,9 +7,9 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
-from lattraj.derived.engine.filtering import conditioned
+from lattraj.derived.engine.conditioning import conditioned
+from lattraj.derived.engine.fitted_model import FittedModel, cannot_be_carried
 from lattraj.derived.engine.keyed import BatchAmongOthers, KeyedTargets, gaussian_paths
-from lattraj.derived.engine.model import FittedModel, cannot_be_carried
 from lattraj.derived.engine.outcome import Outcome, outcome_of
 from lattraj.derived.engine.paths import Start, batches, spread_draws, survey_years, uniforms_at
 from lattraj.derived.engine.smoothing import Smoother
@@ -42,7 +42,7 @@ class _Paths:
     by_path: list[BaseTerm]
 
 
-class Forecaster:
+class PlaceForecaster:
     """A picklable function from what is `Known` to the `Outcome` in the year of ``places``.
 
     Each place's own level is conditioned on its states, given a posterior draw. The draws themselves are not
@@ -64,7 +64,7 @@ class Forecaster:
         noise = [term for term in model.terms if term.lasts]
         for term in noise:
             if not term.has_moments and not term.takes_particles:
-                raise cannot_be_carried(term.term, _NOT_CONDITIONED, new_places=True)
+                raise cannot_be_carried(term.spec, _NOT_CONDITIONED, new_places=True)
         shared = self._uses_states and self.study.has_subplots and not any(term.unit == "site" for term in noise)
         self._keeps_particles = not shared
         self.conditions = bool(noise) and not shared and model.errors is None
@@ -75,25 +75,29 @@ class Forecaster:
         self.batches = []
         for some in batches(model.terms, draws, max(1, batch // repeats)):
             numbers = (some[:, None] + len(draws) * np.arange(repeats)).ravel()
-            own = np.flatnonzero(numbers < paths)
-            terms = ([term.take(draws[each]) for term in model.terms] for each in (some, some[own // repeats]))
-            self.batches.append(_Paths(numbers[own], own // repeats, draws[some], *terms))
+            wanted = np.flatnonzero(numbers < paths)
+            path_draw = wanted // repeats
+            by_draw = [term.take(draws[some]) for term in model.terms]
+            by_path = [term.take(draws[some][path_draw]) for term in model.terms]
+            self.batches.append(_Paths(numbers[wanted], path_draw, draws[some], by_draw, by_path))
 
     def __call__(self, known: Known, *, chances: bool = False) -> Outcome:
         known = replace(known, years=np.broadcast_to(known.years, known.states.shape))
         smoother = self._smoother(known) if self.model.errors is not None else None
         if smoother:  # The true states go through every year, labelled or not.
-            known = replace(known, states=0 * known.states)
+            known = replace(known, states=np.zeros_like(known.states))
         whole = History.empty(known.states.shape[1], len(self.study.states), self.designs, known.layout)
         before = []
         for state, year in zip(known.states, known.years, strict=True):
             if self.conditions:
                 before.append(whole.take(known.places))
             whole = whole.advance(state, year)
-        at, past, seen = self._targets(known, [*before, whole.take(known.places)])
+        targets, past, seen = self._targets(known, [*before, whole.take(known.places)])
 
-        starts = (self._start(number, at, whole, known, past, seen, smoother) for number in range(len(self.batches)))
-        return outcome_of(self.model, at, starts, self.paths, keep_every=int(chances))
+        starts = (
+            self._start(number, targets, whole, known, past, seen, smoother) for number in range(len(self.batches))
+        )
+        return outcome_of(self.model, targets, starts, self.paths, keep_every=int(chances))
 
     def smoothed(self, known: Known) -> Array:
         """(time, state, place): the probabilities of the true states in the years of the labels."""
@@ -130,20 +134,25 @@ class Forecaster:
             # A state whose predecessor is unknown says nothing of the level, if the model makes it depend on that.
             state[(target.history.previous < 0) & (target.years[0] != rows.start) & self._uses_states] = -1
         ahead = survey_years(years[-1], rows.years[0], self.step) if self.step else rows.years
-        at = KeyedTargets(
-            *(rows.places, row, rows.start, ahead, rows.forcings, before[-1]),
+        targets = KeyedTargets(
+            places=rows.places,
+            plot=row,
+            start=rows.start,
+            years=ahead,
+            forcings=rows.forcings,
+            history=before[-1],
             distinct=replace(rows, history=before[-1].take(first)),
             keys=known.keys,
             position=known.position,
             side=known.side,
             middle=self.places.middle,
         )
-        return at, past, states
+        return targets, past, states
 
     def _start(
         self,
         number: int,
-        at: KeyedTargets,
+        targets: KeyedTargets,
         whole: History,
         known: Known,
         past: list[Targets],
@@ -151,53 +160,53 @@ class Forecaster:
         smoother: Smoother | None,
     ) -> Start:
         """Of one batch, with each place's own effects given the states that were ``seen`` at the ``past`` times."""
-        own = self.batches[number]
+        some = self.batches[number]
         seed = self._seed, 1, number
-        picks = np.zeros((len(own.draws), self.model.n_components, len(at.plot)), np.float32)
+        picks = np.zeros((len(some.draws), self.model.n_components, len(targets.plot)), np.float32)
         if self.conditions:
-            picks = at.uniforms(self._rng(0, number), *picks.shape)
+            picks = targets.uniforms(self._rng(0, number), *picks.shape)
         survey, levels, particle = conditioned(
-            self.model, own.by_draw, [*past, at.at_time(0)], seen, at.row, picks, seed
+            self.model, some.by_draw, [*past, targets.at_time(0)], seen, targets.row, picks, seed
         )
 
-        history = at.history
+        history = targets.history
         if smoother:
-            uniforms = at.uniforms(self._rng(0, number), len(own.draws) + len(own.draw), len(at.plot))
-            particle, true = smoother.last_states(own.by_draw, own.draws, own.draw, uniforms, seed)
+            uniforms = targets.uniforms(self._rng(0, number), len(some.draws) + len(some.draw), len(targets.plot))
+            particle, true = smoother.last_states(some.by_draw, some.draws, some.draw, uniforms, seed)
             history = replace(history, previous=true)
         if particle is not None:
-            particle = particle[own.draw] if self._keeps_particles else None
-        paths = np.arange(len(own.draw))
-        batch = BatchAmongOthers(paths, 0 * paths, history, particle, whole=whole, places=known.places)
+            particle = particle[some.draw] if self._keeps_particles else None
+        paths = np.arange(len(some.draw))
+        batch = BatchAmongOthers(paths, np.zeros_like(paths), history, particle, whole=whole, places=known.places)
 
         rng = self._rng(2, number)
         addends = []
-        if any(term.has_moments for term in own.by_path):
-            gaussian = [term for term in own.by_path if term.has_moments and not term.reads_states]
-            level = levels.centre[own.draw], levels.variance[own.draw]
-            addends.append(gaussian_paths(gaussian, at, survey.take(own.draw), *level, rng.spawn(1)[0]))
-        for stream, term in zip(self.model.streams, own.by_path, strict=True):
+        if any(term.has_moments for term in some.by_path):
+            gaussian = [term for term in some.by_path if term.has_moments and not term.reads_states]
+            level = levels.centre[some.draw], levels.variance[some.draw]
+            addends.append(gaussian_paths(gaussian, targets, survey.take(some.draw), *level, rng.spawn(1)[0]))
+        for stream, term in zip(self.model.streams, some.by_path, strict=True):
             if term.reads_states or not term.has_moments:
-                simulated = term.paths(at, batch, self._rng(1, number, stream))
+                simulated = term.paths(targets, batch, self._rng(1, number, stream))
                 # The first survey holds every term that has moments.
                 addends.append(chain(_ZERO, islice(simulated, 1, None)) if term.has_moments else simulated)
 
         integrated = None
         if levels.probability is not None:
-            integrated = np.tensordot(np.bincount(own.draw), levels.probability, 1)[:, at.row]
-        return Start(own.numbers, batch, addends, uniforms_at(at, rng, len(paths)), integrated)
+            integrated = np.tensordot(np.bincount(some.draw), levels.probability, 1)[:, targets.row]
+        return Start(some.numbers, batch, addends, uniforms_at(targets, rng, len(paths)), integrated)
 
 
 def _approximations(model: FittedModel, noise: Sequence[BaseTerm]) -> list[str]:
     notes = []
-    own = [term.term.name for term in model.terms if term.term.is_own and not term.has_moments]
+    own = [term.spec.name for term in model.terms if term.spec.is_own and not term.has_moments]
     if own and any(term.has_moments for term in noise):
         notes.append(
             f"Beside the noise in {listing(own)}, a place's known states are weighed at only {PARTICLES} values of its "
             "own effects. Where sites differ much, its chances are then rough. Score such a map before you use it."
         )
-    rest = [term for term in noise if term.term.part != "visit"]
-    if len(rest) > 1 and any(term.term.reverts for term in rest):
+    rest = [term for term in noise if term.spec.part != "visit"]
+    if len(rest) > 1 and any(term.spec.reverts for term in rest):
         notes.append(
             "The model mixes reverting noise with other noise. A place's known states are weighed as if the sum "
             "reverted at one rate, which understates how long its own level lasts."

@@ -87,7 +87,7 @@ class DistinctRows:
         return self._subsets(columns.tobytes(), lambda: self.rows[:, columns].sorted_indices())
 
 
-class Design:
+class CoefficientMatrix:
     """``varies`` (column) says whether a column differs between the sites of a visit."""
 
     def __init__(self, index: Index, terms: Sequence[tuple[str, csr_array]]) -> None:

@@ -7,9 +7,9 @@ import xarray as xr
 
 from lattraj.finding import Finding
 from lattraj.fitting.draws import Draws
-from lattraj.fitting.latent import FittedEta
+from lattraj.fitting.fitted_eta import FittedEta
 from lattraj.kernels.hidden import posterior_states
-from lattraj.model.labels import Sources, every_previous, moves_of, observed_chains
+from lattraj.model.label_sources import Sources, every_previous, moves_of, observed_chains
 from lattraj.model.normal import Array
 from lattraj.study import Study
 from lattraj.study.land.flows import label_shares, visit_years
@@ -36,7 +36,7 @@ def add_true_states(fit: Draws, sources: Sources, rng: np.random.Generator) -> N
     previous = every_previous(study)
 
     def eta(draws: slice, cells: Array) -> Array:
-        return np.stack([model.at(draws, cells, before) for before in previous[:, cells]], axis=1)
+        return np.stack([model.eta_at(draws, cells, before) for before in previous[:, cells]], axis=1)
 
     # Cells whose eta is alike in one draw are alike in all.
     keys = rng.random(size**2) @ eta(slice(1), np.arange(previous.shape[1])).reshape(size**2, -1)

@@ -21,7 +21,7 @@ loop is for the one that a site has."""
 
 
 def survey_values(
-    at: Targets,
+    targets: Targets,
     design: VisitDesign,
     batch: Batch,
     time: int,
@@ -33,13 +33,13 @@ def survey_values(
 
     The rows are those of the design, or a ``basis`` of them.
     """
-    members = at.members(design, batch.member)
-    values = np.empty((len(table), table.shape[-1], len(at.plot)), np.float32)
+    members = targets.members(design, batch.member)
+    values = np.empty((len(table), table.shape[-1], len(targets.plot)), np.float32)
     for member, paths in members:
         history = batch.history_of(paths)
-        make_rows = partial(_rows, at, design, member, time, history, basis)
+        make_rows = partial(_rows, targets, design, member, time, history, basis)
         # At the study's own visits, many small batches ask for the same rows.
-        rows = make_rows() if at.cells is None else at.cached((design, basis, member, time), make_rows)
+        rows = make_rows() if targets.cells is None else targets.cached((design, basis, member, time), make_rows)
         found = rows_times_table(rows, history, table[paths], level if level.ndim == 1 else level[paths])
         if len(members) == 1:
             return found
@@ -48,11 +48,16 @@ def survey_values(
 
 
 def _rows(
-    at: Targets, design: VisitDesign, member: int, time: int, history: History, basis: Callable[[Array], Array] | None
+    targets: Targets,
+    design: VisitDesign,
+    member: int,
+    time: int,
+    history: History,
+    basis: Callable[[Array], Array] | None,
 ) -> VisitRows:
-    rows = at.survey(design, member, time, history)
+    rows = targets.survey(design, member, time, history)
     known = rows.known if basis is None else basis(rows.known.T).T
-    return replace(rows, known=np.ascontiguousarray(known[:, at.row], np.float32))
+    return replace(rows, known=np.ascontiguousarray(known[:, targets.row], np.float32))
 
 
 def rows_times_table(rows: VisitRows, history: History, table: Array, level: Ints) -> Array:

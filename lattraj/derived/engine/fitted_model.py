@@ -9,7 +9,7 @@ import numpy as np
 
 from lattraj.errors import UnsupportedModelError
 from lattraj.fitting import Fit
-from lattraj.fitting.latent import FittedEta
+from lattraj.fitting.fitted_eta import FittedEta
 from lattraj.fitting.result import require_eta
 from lattraj.model.fitted.targets import Forcing, Targets, Unit
 from lattraj.model.normal import Array
@@ -22,7 +22,10 @@ from lattraj.study.timeline import cell_of, visit_before
 
 
 class FittedModel(FittedEta):
-    """The draws of a fit's terms. Raises UnsupportedModelError for a term that cannot be carried.
+    """The draws of a fit's terms, with no graph. Raises UnsupportedModelError for a term that cannot be carried.
+
+    At any targets, eta is the `remainder` plus the terms that are `asked`. A chain saves no eta, so all its terms are
+    asked, and its remainder is zero.
 
     At the fitted sites the start is known through eta, whatever its terms; ``new_places`` needs each of them. For the
     study's own ``visits`` no term is refused: those that are `held` keep their fitted values.
@@ -34,15 +37,15 @@ class FittedModel(FittedEta):
         if not visits:
             self._refuse_what_cannot_be_carried(new_places)
         self.geometry = Geometry.of(fit.study)
-        self._read = [term for term in self.terms if new_places or term.term.part != "start"]
+        self._read = [term for term in self.terms if new_places or term.spec.part != "start"]
         self.designs = [design for term in self._read for design in term.designs]
         """Those whose rows a forecast needs."""
         remembers = any(design.uses_memory for design in self.designs)
         self.has_memory = remembers or bool(fit.study.impossible) or self.link.reads_previous
         """Whether a state depends on the site's earlier observations, so that forecasts go survey by survey."""
         self.has_moments = all(term.has_moments for term in self.terms)
-        first_own = next((n for n, term in enumerate(self.terms) if term.term.is_own), 0)
-        self.streams = [first_own if term.term.is_own else n for n, term in enumerate(self.terms)]
+        first_own = next((n for n, term in enumerate(self.terms) if term.spec.is_own), 0)
+        self.streams = [first_own if term.spec.is_own else n for n, term in enumerate(self.terms)]
         """(term): which random numbers it takes. Own terms may read one variable, and so all take the same."""
 
     def columns_from(self, home: str) -> list[str]:
@@ -64,35 +67,39 @@ class FittedModel(FittedEta):
         forcing = forcing or Forcing(study.sites, observations=study.observations)
         return self.at_sites(years[0], years, [forcing], cells=cells, fresh=fresh)
 
-    def history_at(self, at: Targets, draws: Ints) -> History:
+    def history_at(self, targets: Targets, draws: Ints) -> History:
         """That of the targets, with each draw's true states in place of any labels."""
-        if self.true is None or not at.fitted:
-            return at.history
+        if self.true is None or not targets.are_fitted:
+            return targets.history
         index = self.study.index
-        last = np.where(index.cell_year[index.rank_cell] == at.history.year, index.rank_cell, -1).max(axis=0)
-        return replace(at.history, previous=self.states_at(draws, last))
+        last = np.where(index.cell_year[index.rank_cell] == targets.history.year, index.rank_cell, -1).max(axis=0)
+        return replace(targets.history, previous=self.states_at(draws, last))
 
-    def asked(self, at: Targets) -> list[BaseTerm]:
+    def asked(self, targets: Targets) -> list[BaseTerm]:
         """The terms that differ at the targets from the fitted eta of `remainder`."""
-        if not at.fitted or self.eta is None:
+        if not targets.are_fitted or self.eta is None:
             return self.terms
-        if at.cells is None:
-            return [term for term in self.terms if term.term.part != "start"]
-        changed = at.forcings[0].changed
-        return [t for t in self.terms if not at.knows(t.unit) or t.reads_states or not changed.isdisjoint(t.homes)]
+        if targets.cells is None:
+            return [term for term in self.terms if term.spec.part != "start"]
+        changed = targets.forcings[0].changed
+        return [
+            term
+            for term in self.terms
+            if not targets.knows(term.unit) or term.reads_states or changed & term.homes.keys()
+        ]
 
-    def remainder(self, at: Targets, draws: Ints | slice, sites: Ints) -> Array:
+    def remainder(self, targets: Targets, draws: Ints | slice, sites: Ints) -> Array:
         """(draw, component, time or 1, site): the fitted eta that the `asked` terms add to."""
-        if not at.fitted or self.eta is None:
+        if not targets.are_fitted or self.eta is None:
             return np.zeros((1, 1, 1, 1), np.float32)
         index = self.study.index
-        terms = self.asked(at)
-        if at.cells is None:
-            cells = cell_of(index, visit_before(index, at.start)[at.plot[sites]], sites)[None]
-            terms = [term for term in terms if term.term.part == "visit"]
+        terms = self.asked(targets)
+        if targets.cells is None:
+            cells = cell_of(index, visit_before(index, targets.start)[targets.plot[sites]], sites)[None]
+            terms = [term for term in terms if term.spec.part == "visit"]
         else:
-            cells = at.cells[:, sites]
-        eta = self.at(draws, cells.ravel())
+            cells = targets.cells[:, sites]
+        eta = self.eta_at(draws, cells.ravel())
         for term in terms:
             eta -= term.fitted(draws, cells.ravel())
         return eta.reshape(*eta.shape[:2], *cells.shape)
@@ -101,9 +108,9 @@ class FittedModel(FittedEta):
         for term in self.held:
             if new_places or term.part != "start":
                 raise cannot_be_carried(term, term.obstacle or self.ask_for_model, new_places=new_places)
-        for each in self.terms if new_places else ():
-            if each.obstacle_at_new_places:
-                raise cannot_be_carried(each.term, each.obstacle_at_new_places, new_places=True)
+        for each in self.terms:
+            if new_places and each.obstacle_at_new_places:
+                raise cannot_be_carried(each.spec, each.obstacle_at_new_places, new_places=True)
 
     def _history(self, visits: Ints) -> History:
         """After each plot's first so many ``visits``."""

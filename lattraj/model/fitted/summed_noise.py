@@ -56,30 +56,30 @@ class Levels:
         """(draw, component, unit) at a visit (plot) of each unit's plot."""
         return self.values[draws][..., self._position(visit, units)]
 
-    def moments(self, at: Targets, units: Ints) -> tuple[Any, Array]:
+    def moments(self, targets: Targets, units: Ints) -> tuple[Any, Array]:
         """The mean change from the latest visit, and its variance in units of one year's noise."""
-        elapsed = np.abs(at.years[0] - at.start)
-        plot = at.plot[units] if self._by_site else units
-        if not at.fitted:
+        elapsed = np.abs(targets.years[0] - targets.start)
+        plot = targets.plot[units] if self._by_site else units
+        if not targets.are_fitted:
             return 0.0, effective_years(elapsed[plot], self.rate())
-        visit, following, left = self._around(at.years[0])
+        visit, following, left = self._around(targets.years[0])
         kept, gain, years = (each[..., plot] for each in _bridge(elapsed, left, self.rate()))
         return (kept - 1) * self.at(slice(None), visit, units) + gain * self.at(slice(None), following, units), years
 
-    def paths(self, at: Targets, draws: Ints, noise: Callable[[], Array], *, known: bool) -> Iterator[Array]:
+    def paths(self, targets: Targets, draws: Ints, noise: Callable[[], Array], *, known: bool) -> Iterator[Array]:
         """The change (path, component, unit) since the start, given a source of one year's noise.
 
         If ``known``, the paths pass through the fitted levels.
         """
-        plot = at.plot if self._by_site else np.arange(len(at.start))
+        plot = targets.plot if self._by_site else np.arange(len(targets.start))
         rate = self.rate(draws)
         units = np.arange(len(plot))
         level = np.zeros(1, np.float32)
         if known:
             fitted = self.values[draws].astype(np.float32, copy=False)
-            level = fitted[..., self._position(visit_before(self._index, at.start), units)]
+            level = fitted[..., self._position(visit_before(self._index, targets.start), units)]
         first = level
-        for before, year in zip(at.previous_years, at.years, strict=True):
+        for before, year in zip(targets.previous_years, targets.years, strict=True):
             left = np.zeros_like(year)
             if known:
                 visit, following, left = self._around(year)

@@ -8,7 +8,7 @@ from lattraj.derived.analysis.checks.sizes import check_findings
 from lattraj.derived.analysis.cover import Panel
 from lattraj.derived.analysis.differences import unknown_change
 from lattraj.derived.analysis.validation.backtest import backtest_of, was_chosen
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.paths import checked_step
 from lattraj.derived.inputs.projection import Projection, Span
 from lattraj.finding import Finding, Status
@@ -60,8 +60,8 @@ def unforced_cover(fit: Fit, years: int, *, events: bool = False) -> NDArray[np.
     sampling = fit.study.sampling
     span = Span.of(fit.study, years, None, "last")
     rates = dict[str, float]() if events else None
-    for step in Projection(model, span, checked_step(model, None), event_rate=rates, draws=_PATHS).steps():
-        cover[step.paths] = step.probability @ (sampling.site_weight / sampling.total)
+    for survey in Projection(model, span, checked_step(model, None), event_rate=rates, draws=_PATHS).surveys():
+        cover[survey.paths] = survey.probability @ (sampling.site_weight / sampling.total)
     return cover
 
 
@@ -98,16 +98,17 @@ def _turns(fit: Fit, cover: NDArray[np.float64]) -> dict[int, str]:
     change = cover - now
     trend = now - first
     mean = change.mean(axis=0)
-    clear = (np.abs(mean) > np.maximum(_SHARE * np.minimum(now, 1 - now), _POINTS)) & (
-        (change * mean > 0).mean(axis=0) >= _AGREEING
-    )
+    is_large = np.abs(mean) > np.maximum(_SHARE * np.minimum(now, 1 - now), _POINTS)
+    paths_agree = (change * mean > 0).mean(axis=0) >= _AGREEING
+    clear = is_large & paths_agree
     # A state with no net change has no trend to oppose while it stays within the cover that it has had.
     if (clear & (trend == 0)).any():
         seen = panel.cover(panel.state)
         clear &= (trend != 0) | (now + mean < seen.min(axis=0)) | (now + mean > seen.max(axis=0))
-    return {
-        k: f"{quoted(study.states[k])} {'rises' if mean[k] > 0 else 'falls'} from {now[k]:.1%} to "
-        f"{now[k] + mean[k]:.1%}, where it "
-        f"{'did not change' if not trend[k] else 'fell' if trend[k] < 0 else 'rose'} in the study"
-        for k in np.flatnonzero(clear & (mean * trend <= 0)).tolist()
-    }
+    words = {}
+    for k in np.flatnonzero(clear & (mean * trend <= 0)).tolist():
+        projected = "rises" if mean[k] > 0 else "falls"
+        observed = {-1: "fell", 0: "did not change", 1: "rose"}[int(np.sign(trend[k]))]
+        span = f"from {now[k]:.1%} to {now[k] + mean[k]:.1%}"
+        words[k] = f"{quoted(study.states[k])} {projected} {span}, where it {observed} in the study"
+    return words

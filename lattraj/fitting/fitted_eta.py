@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from lattraj.errors import UnsupportedModelError
 from lattraj.fitting.draws import Draws
 from lattraj.fitting.migrations import migrate_term
-from lattraj.model.labels import Sources
+from lattraj.model.label_sources import Sources
 from lattraj.model.normal import Array
 from lattraj.model.term import Term
 from lattraj.model.terms.base import BaseTerm, class_of
@@ -63,7 +63,7 @@ class FittedEta:
             return None
         return self.latent["eta"].transpose("sample", self.link.dim, "cell").to_numpy()
 
-    def at(self, draws: Ints | slice, cells: Ints, previous: Array | None = None) -> Array:
+    def eta_at(self, draws: Ints | slice, cells: Ints, previous: Array | None = None) -> Array:
         """(draw, component, cell): eta, given the states before each cell. A chain can be given other ``previous``."""
         if self.eta is not None:
             return self.eta[draws][..., cells]

@@ -18,14 +18,14 @@ _TINY = np.float32(1e-20)
 
 
 @dataclass(eq=False)
-class Survey:
+class SurveyMoments:
     """Arrays (draw, component, row) of one survey, given each posterior draw."""
 
     year: Ints
     mean: Array
     passing: Array
     """The variance of what holds for this survey alone, such as the effect of its year."""
-    kept: Array
+    persistence: Array
     """The share of the level that is left from the survey before."""
     noise: Array
     """The variance of the level's innovation."""
@@ -34,23 +34,27 @@ class Survey:
     variances: dict[str, Array] = field(default_factory=dict)
     """Each term's part of the level's variance."""
 
-    def take(self, draws: Ints) -> "Survey":
+    def take(self, draws: Ints) -> "SurveyMoments":
         parts = ({name: values[draws] for name, values in each.items()} for each in (self.innovations, self.variances))
-        return Survey(self.year, self.mean[draws], self.passing[draws], self.kept[draws], self.noise[draws], *parts)
+        return SurveyMoments(
+            self.year, self.mean[draws], self.passing[draws], self.persistence[draws], self.noise[draws], *parts
+        )
 
 
-def next_survey(terms: Sequence[BaseTerm], at: Targets, before: Survey | None, shape: tuple[int, ...]) -> Survey:
+def next_survey(
+    terms: Sequence[BaseTerm], targets: Targets, before: SurveyMoments | None, shape: tuple[int, ...]
+) -> SurveyMoments:
     """The survey in the targets' year. Without one ``before``, the whole level is its innovation."""
-    now = Survey(at.years[0], *np.zeros((4, *shape), np.float32))
+    now = SurveyMoments(targets.years[0], *np.zeros((4, *shape), np.float32))
     earlier, covariance = np.zeros((2, *shape), np.float32)
     for term in terms:
-        mean, variance = term.place_moments(at)
+        mean, variance = term.place_moments(targets)
         now.mean += mean
         if not term.lasts:
             now.passing += variance
             continue
         now.noise += variance
-        name = term.term.name
+        name = term.spec.name
         now.variances[name] = now.innovations[name] = variance = np.asarray(variance, np.float32)
         if before is not None:
             old = before.variances[name]
@@ -58,6 +62,8 @@ def next_survey(terms: Sequence[BaseTerm], at: Targets, before: Survey | None, s
             now.innovations[name] = np.maximum(variance - shared**2 / np.maximum(old, _TINY), 0)
             earlier += old
             covariance += shared
-    now.kept = covariance / np.maximum(earlier, _TINY)
-    now.noise = np.maximum(now.noise - now.kept * covariance, 0)
+
+    # The regression of this level on the one before, and the variance that it leaves.
+    now.persistence = covariance / np.maximum(earlier, _TINY)
+    now.noise = np.maximum(now.noise - now.persistence * covariance, 0)
     return now

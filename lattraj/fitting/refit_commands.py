@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lattraj.fitting.result import Fit
-from lattraj.model.files import model_names
+from lattraj.model.model_files import model_names
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from typing import Self
 from filelock import FileLock, Timeout
 
 from lattraj.errors import InputError, LattrajWarning
-from lattraj.fitting.files import remove_results, write_bytes
 from lattraj.fitting.migrations import FORMAT
 from lattraj.fitting.result import FIT_FILE, Fit, load_fit
+from lattraj.fitting.result_files import remove_results, write_bytes
 from lattraj.fitting.running.chains import Chain
 from lattraj.fitting.running.packing import pack, unpack
 from lattraj.fitting.running.run import Run, Settings
@@ -139,7 +139,7 @@ class Output:
             return False
         return True
 
-    def finish(self, run: Run | None, fit: Fit) -> None:
+    def save(self, run: Run | None, fit: Fit) -> None:
         """Save the fit, and only then drop the checkpoint."""
         try:
             self._mark_replacing()

@@ -12,10 +12,10 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
+from lattraj.fitting.arviz_layout import by_transition
 from lattraj.fitting.draws import Draws, rectangular
-from lattraj.fitting.latent import FittedEta
-from lattraj.fitting.layout import by_transition
-from lattraj.fitting.true_states import add_true_states
+from lattraj.fitting.fitted_eta import FittedEta
+from lattraj.fitting.true_state_draws import add_true_states
 from lattraj.model.graph.record import Recorder
 from lattraj.model.graph.wording import priors_in_words
 from lattraj.model.links.base import pick_states
@@ -58,7 +58,7 @@ def add_groups(fit: Draws, model: pm.Model, recorder: Recorder, seed: int, *, pr
     if prior_predictive:
         groups["prior_predictive"] = _prior_predictive(model, rng)
     groups["posterior"] = fit.posterior
-    coefficients = [term.name for term in fit.terms if term.parts]
+    coefficients = [term.name for term in fit.terms if term.is_of_chain]
     for name, group in groups.items():
         if group:
             fit.tree[name] = by_transition(group, coefficients, fit.study.states)
@@ -79,7 +79,7 @@ def _observations(fit: Draws, rng: np.random.Generator) -> dict[str, xr.Dataset]
     for some in np.array_split(np.arange(samples.size), min(samples.size, 1 + drawn.size // _BATCH)):
         previous = eta.states_at(draws := samples.to_numpy().ravel()[some], study.past.cell_before[seen])
         probability = eta.label_chances(
-            draws, fit.link.probabilities(eta.at(draws, seen), previous, study.allowed), source
+            draws, fit.link.probabilities(eta.eta_at(draws, seen), previous, study.allowed), source
         )
         drawn[some] = pick_states(probability, rng.random(drawn[some].shape, np.float32))
     return {

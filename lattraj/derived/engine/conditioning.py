@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
-from lattraj.derived.engine.levels import Survey, next_survey
-from lattraj.derived.engine.model import FittedModel
+from lattraj.derived.engine.fitted_model import FittedModel
+from lattraj.derived.engine.survey_moments import SurveyMoments, next_survey
 from lattraj.model.fitted.targets import PARTICLES, Batch, Targets
-from lattraj.model.links.base import Filtered, pick_states, softmax
+from lattraj.model.links.base import Filtered, pick_states
 from lattraj.model.normal import Array, stratified, stratified_normals
 from lattraj.model.terms.base import BaseTerm
 from lattraj.study.index import Ints
@@ -19,7 +20,7 @@ _LINK_PARTICLES = 24
 class Conditioned(NamedTuple):
     """Where the paths of some posterior draws start from."""
 
-    survey: Survey
+    survey: SurveyMoments
     """The first one ahead."""
     levels: Filtered
     particle: Ints | None = None
@@ -49,14 +50,16 @@ def conditioned(
         With a term's stream, that of its paths.
     """
     shape = (*picks.shape[:2], len(targets[0].plot))
-    surveys = list[Survey]()
+    surveys = list[SurveyMoments]()
     for target in targets:
         before = surveys[-1] if surveys else None
         surveys.append(next_survey([term for term in terms if term.has_moments], target, before, shape))
     previous = np.array([target.history.previous for target in targets])
     rng = np.random.default_rng([*seed, len(terms)])
     if model.has_moments:
-        moments = np.array([[getattr(each, name) for each in surveys] for name in ("mean", "kept", "noise", "passing")])
+        moments = np.array(
+            [[getattr(each, name) for each in surveys] for name in ("mean", "persistence", "noise", "passing")]
+        )
         points = stratified(rng, len(picks), len(states), _LINK_PARTICLES)
         if levels := model.link.filter_levels(states, previous, model.study.allowed, moments, points, row, picks):
             return Conditioned(surveys[-1], levels)
@@ -64,23 +67,30 @@ def conditioned(
     if not len(states):
         return Conditioned(surveys[-1], Filtered(None, centre, centre.copy()))
 
+    # Importance sampling: each particle is one course of a place's own effects, weighed by its known states.
     particle = np.empty(picks[:, 0].shape, np.int64)
-    every = np.arange(PARTICLES)
-    particles = np.repeat(every[:, None], shape[2], axis=1)
     for draw in range(len(picks)):
         level = np.zeros((PARTICLES, *shape[1:]), np.float32)
-        logs = np.zeros((PARTICLES, shape[2]))
+        log_weight = np.zeros((PARTICLES, shape[2]))
         for state, target, survey in zip(states, targets, surveys, strict=False):
-            normals = stratified_normals(rng, 2, shape[1], PARTICLES).mT[..., None].astype(np.float32)
-            level = survey.kept[draw] * level + np.sqrt(survey.noise[draw]) * normals[0]
-            eta = survey.mean[draw] + level + np.sqrt(survey.passing[draw]) * normals[1]
+            lasting, passing = stratified_normals(rng, 2, shape[1], PARTICLES).mT[..., None].astype(np.float32)
+            level = survey.persistence[draw] * level + np.sqrt(survey.noise[draw]) * lasting
+            eta = survey.mean[draw] + level + np.sqrt(survey.passing[draw]) * passing
             for stream, term in zip(model.streams, terms, strict=True):
                 if not term.has_moments:
-                    some = every if term.unit else every[:1]
-                    batch = Batch(0 * some + draw, 0 * some, target.history, particles[some])
-                    eta += next(term.paths(target, batch, np.random.default_rng([*seed, stream])))
+                    eta += _on_particles(term, target, draw, np.random.default_rng([*seed, stream]))
             probability = model.link.probabilities(eta, target.history.previous, model.study.allowed)
-            logs += np.log(probability[:, state, np.arange(len(state))].clip(1e-30)) * (state >= 0)
-        particle[draw] = pick_states(softmax(logs, previous[0], np.ones(1, bool))[:, row], picks[draw, 0])
+            of_state = probability[:, state, np.arange(len(state))]
+            log_weight += np.where(state >= 0, np.log(of_state.clip(1e-30)), 0)
+        weight = softmax(log_weight, axis=0)
+        particle[draw] = pick_states(weight[:, row], picks[draw, 0])
         centre[draw] = level[particle[draw], :, row].T
     return Conditioned(surveys[-1], Filtered(None, centre, np.zeros_like(centre)), particle)
+
+
+def _on_particles(term: BaseTerm, target: Targets, draw: int, rng: np.random.Generator) -> Array:
+    """(particle or 1, component, row): a term that has no moments, in one posterior draw."""
+    numbers = np.arange(PARTICLES if term.unit else 1)
+    particle = np.repeat(numbers[:, None], len(target.plot), axis=1)
+    batch = Batch(np.full_like(numbers, draw), np.zeros_like(numbers), target.history, particle)
+    return next(term.paths(target, batch, rng))

@@ -6,8 +6,8 @@ import numpy as np
 
 from lattraj.errors import InputError
 from lattraj.fitting.draws import Draws
+from lattraj.fitting.fitted_eta import FittedEta
 from lattraj.fitting.identity import ModelLike, model_differences, model_fingerprint, resolve_model
-from lattraj.fitting.latent import FittedEta
 from lattraj.model.graph.own_terms import read_own_terms
 from lattraj.model.graph.structure import read_structure
 from lattraj.study.messages import listing

@@ -11,12 +11,12 @@ import numpy as np
 import pymc as pm
 
 from lattraj.errors import LattrajWarning, UnsupportedModelError
+from lattraj.fitting.arviz_groups import MoreGroups, add_groups
+from lattraj.fitting.arviz_layout import deal_into_chains
 from lattraj.fitting.conversion import fit_of
-from lattraj.fitting.groups import MoreGroups, add_groups
 from lattraj.fitting.identity import model_fingerprint
-from lattraj.fitting.layout import deal_into_chains
 from lattraj.fitting.result import Fit
-from lattraj.fitting.running.checkpoint import Output
+from lattraj.fitting.running.output import Output
 from lattraj.fitting.running.run import Settings
 from lattraj.laplace.inference import Laplace
 from lattraj.laplace.threads import using_threads
@@ -31,6 +31,7 @@ def fit_by_laplace(
     study: Study,
     name: str,
     model: pm.Model,
+    *,
     draws: int | None,
     seed: int | None,
     cores: int,
@@ -54,9 +55,9 @@ def fit_by_laplace(
     if output:
         if earlier:
             settings.check_same(earlier, output.folder)
-        output.finish(None, result)
+        output.save(None, result)
     if not result.convergence.reliable:
-        warnings.warn(result.convergence.message, LattrajWarning, stacklevel=4)
+        warnings.warn(result.convergence.message, LattrajWarning, stacklevel=3)
     return result
 
 
