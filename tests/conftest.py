@@ -9,6 +9,14 @@ import pytest
 from lattraj.errors import LattrajWarning
 
 
+@pytest.fixture(scope="session", autouse=True)
+def uncompiled_priors():
+    """Numba takes a minute over the graph of an LKJ prior, which only a long fit repays. test_program.py checks it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("lattraj.sampler.view.program._MOST_INDIRECT", 10**6)
+        yield
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real studies that LATTRAJ_DATA names."""

@@ -26,6 +26,7 @@ _NOISE_VALUES = 8_000_000
 _WORK_A_DRAW = 1e8
 """Operations to spend on the factors for the points of the scales."""
 _FEWEST_POINTS = 16
+_MOST_POINTS = 400
 _MOST_SERVED = 25
 """Draws that share a point of the scales."""
 _NEGLIGIBLE = 4.0
@@ -116,7 +117,11 @@ class Laplace:
         normals = self._rng.standard_normal((len(mean), n_normals))
         control_variate = self._log_posterior(mean, self._eta_noise(self._precision, normals))[1]
 
-        sds = [self.gaussians.sd(theta) for theta in self.points]
+        sds = []
+        signs = []
+        for theta in self.points:
+            sds.append(self.gaussians.sd(theta))
+            signs.append(self.gaussians.signs(theta))
         served = [len(each) for each in np.array_split(np.arange(count), len(self.points))]
         for number, precision in enumerate(in_advance(scales.precision_at, sds)):
             theta = self.points[number]
@@ -129,7 +134,7 @@ class Laplace:
             x = centre[:, None] + precision.root_times(noise + correction[:, None])
 
             thetas, standard = scales.redrawn(theta, x / sd[:, None], self._rng)
-            for new_theta, values in zip(thetas, standard.T * self.gaussians.signs(theta), strict=True):
+            for new_theta, values in zip(thetas, standard.T * signs[number], strict=True):
                 yield self.gaussians.variables(self.gaussians.given_standard(new_theta, values))
 
     def checks(self) -> Checks:
@@ -168,7 +173,9 @@ class Laplace:
         work = len(predictor.common_index) ** 3 + 100 * len(predictor.labels) ** 2
         work += 3000 * (self._information.cross.nnz + self.likelihood.work)
         work += 4e7 * (1 + len(self.theta))  # What Python takes, however small the study.
-        return min(count, max(int(count * _WORK_A_DRAW / work), count // _MOST_SERVED, _FEWEST_POINTS))
+        affordable = min(int(count * _WORK_A_DRAW / work), _MOST_POINTS)
+        needed = max(count // _MOST_SERVED, _FEWEST_POINTS)
+        return min(count, max(affordable, needed))
 
     def _correction(self, precision: Precision, centre: Array, sd: Array, normals: Array, control: Array) -> Array:
         """One secant step from the centre towards an expected gradient of zero, in standard coordinates."""

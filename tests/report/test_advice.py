@@ -157,7 +157,7 @@ def test_overwriting_a_fit_leaves_nothing_of_the_old_result(study, tmp_path, mon
     options = {"model": "markov", "out": tmp_path, **SHORT}
     if interrupted:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Output, "finish", interrupt)
+            patch.setattr(Output, "save", interrupt)
             lt.fit(study, overwrite=True, **options)
         assert all((tmp_path / name).exists() for name in DERIVED)
     lt.fit(study, overwrite=not interrupted, resume=interrupted, **options)
