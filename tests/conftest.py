@@ -1,5 +1,6 @@
 """Small studies and fits that tests of every area share."""
 
+import gc
 import os
 import warnings
 from pathlib import Path
@@ -10,9 +11,14 @@ from lattraj.errors import LattrajWarning
 
 
 @pytest.fixture(scope="session", autouse=True)
-def uncompiled_priors():
-    """Numba takes a minute over the graph of an LKJ prior, which only a long fit repays. test_program.py checks it."""
-    with pytest.MonkeyPatch.context() as patch:
+def quick_graphs():
+    """The tests build thousands of graphs and run each only briefly, so what serves a long fit is wasted on them."""
+    import pytensor
+
+    gc.freeze()
+    gc.set_threshold(100_000)
+    with pytensor.config.change_flags(traceback__limit=0), pytest.MonkeyPatch.context() as patch:
+        # Numba takes a minute over the graph of an LKJ prior. test_program.py checks the compiled form.
         patch.setattr("lattraj.sampler.view.program._MOST_INDIRECT", 10**6)
         yield
 

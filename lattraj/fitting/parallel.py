@@ -10,11 +10,12 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
+from functools import cache
 from importlib.metadata import version
 from typing import Any, Self
 
 import cloudpickle
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from lattraj.errors import InputError, LattrajWarning
 
@@ -215,8 +216,14 @@ def _hold(parcel: _Parcel, sender: str) -> _Parcel:
     return parcel
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding the libraries takes longer than many a task."""
+    return ThreadpoolController()
+
+
 def _call(function: Callable[[Any], Any], task: Any) -> tuple[Any, list[Warning]]:
-    with threadpool_limits(1):
+    with _thread_pools().limit(limits=1):
         return function(task), []
 
 

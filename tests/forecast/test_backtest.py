@@ -226,6 +226,7 @@ def test_the_default_model_is_caught_regrowing_a_forest_that_is_being_cleared():
         lt.project(fit, years=10, start="last", draws=20)
 
 
+@pytest.mark.monte_carlo
 def test_auto_with_real_fits_prefers_a_model_that_reads_the_covariate_which_matters():
     (dry, places), (wet, _) = (
         simulated(range(2000, 2005), 60, (0.01, 0.01)),

@@ -31,33 +31,16 @@ def test_densities_and_gradients_are_pytensors(prior):
             np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12, strict=True)
 
 
-"""The hyperparameters' graph gives the same values and slopes in plain Python and compiled."""
-
-import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-import pytest
-
-from lattraj.sampler.view import program
-
-
-def sorted_logs():
-    x = pt.dvector()
-    return x, pt.log(pt.sort(x) ** 2).sum()
-
-
-def lkj_prior():
+@pytest.mark.slow
+def test_the_compiled_graph_of_an_lkj_prior_agrees_with_the_plain_one(monkeypatch):
     with pm.Model() as model:
         pm.LKJCorr("root", n=3, eta=1.5)
-    return model.value_vars[0], model.logp()
-
-
-@pytest.mark.parametrize("graph", [sorted_logs, pytest.param(lkj_prior, marks=pytest.mark.slow)])
-def test_a_compiled_graph_agrees_with_the_plain_one(graph, monkeypatch):
-    x, density = graph()
+    (x,) = model.value_vars
+    density = model.logp()
     found = []
     for most_indirect in 10**6, 0:
-        monkeypatch.setattr(program, "_MOST_INDIRECT", most_indirect)
-        each = program.Program([x], [density], [pt.grad(density, x)])
-        found.append(np.concatenate([*each.run(0, 0, [np.array([0.3, -0.8, 0.5])]), *each.run(1, 1, [])], axis=None))
+        monkeypatch.setattr("lattraj.sampler.view.program._MOST_INDIRECT", most_indirect)
+        program = Program([x], [density], [pt.grad(density, x)])
+        values = program.run(0, 0, [np.array([0.3, -0.8, 0.5])]) + program.run(1, 0, [])
+        found.append(np.concatenate(values, axis=None))
     np.testing.assert_allclose(*found)

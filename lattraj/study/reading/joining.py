@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from lattraj.errors import InputError
 from lattraj.study import limits
@@ -46,14 +47,17 @@ class Tables:
 
     def observing(self, observations: pd.DataFrame) -> "Tables":
         """With these clean observations, and only the plots that they cover. The maps' counts are not of those."""
-        plots = self.plots["plot"][self.plots["plot"].isin(observations["plot"].unique())]
+        plots = pd.Index(observations["plot"].unique())
+
+        def is_observed(frame: pd.DataFrame) -> NDArray[np.bool_]:
+            return plots.get_indexer(frame["plot"]) >= 0  # Far quicker than isin, for many names.
 
         def rows(frame: Any) -> Any:
             if frame is None or "plot" not in frame:
                 return frame
-            return frame[frame["plot"].isin(plots)].reset_index(drop=True)
+            return frame[is_observed(frame)].reset_index(drop=True)
 
-        kept = self.sites["plot"].isin(plots).to_numpy()
+        kept = is_observed(self.sites)
         edges = np.ascontiguousarray((np.cumsum(kept) - 1)[self.edges[:, kept[self.edges[0]]]])
         tables = map(rows, (self.plots, self.sites, self.climate, self.events))
         return Tables(in_order(observations), *tables, edges, rows(self.surroundings), None, rows(self.map_context))  # type: ignore[call-arg]
