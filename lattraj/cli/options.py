@@ -84,11 +84,16 @@ sampling_options = _together(
         help="By default laplace for chain and hidden, pg (Pólya-Gamma) for the rest, or else nuts.",
     ),
     click.option(
-        "--draws", type=click.IntRange(min=1), metavar="N", help="Draws a chain. By default, until converged."
+        "--draws",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Draws a chain, by default until converged. Of Laplace's method in all, by default 400.",
     ),
     click.option("--tune", type=click.IntRange(min=0), metavar="N", help="Warm-up draws a chain."),
     click.option("--chains", type=click.IntRange(min=1), metavar="N", help="Chains. By default, 4."),
-    click.option("--cores", type=click.IntRange(min=1), metavar="N", help="Processes. By default, one a core."),
+    click.option(
+        "--cores", type=click.IntRange(min=1), metavar="N", help="Processes or threads. By default, one a core."
+    ),
     click.option("--seed", type=click.IntRange(min=0), metavar="N", help="The same seed gives the same draws."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
 )

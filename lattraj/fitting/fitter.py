@@ -65,7 +65,7 @@ def fit(
     chains
         R-hat compares them, so use several.
     cores
-        Local processes, or threads of Laplace's method. By default one a core, and no more processes than chains.
+        Local processes, or up to four threads of Laplace's method. By default one a core, but no more than chains.
     seed
         The same seed gives the same draws, whatever the cores, the client or the interruptions.
     out

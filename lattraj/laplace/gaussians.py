@@ -24,6 +24,7 @@ from lattraj.model.symbolic.transforms import Standardise
 
 _MOST_HYPERPARAMETERS = 200
 _STEP = 1e-4
+_LEAST_CURVATURE = 0.05
 
 
 class _Form(NamedTuple):
@@ -134,10 +135,10 @@ class Gaussians:
         return float(sum(np.sum(density(point)) for density in self._log_priors))
 
     def prior(self, theta: Array) -> tuple[Array, Array]:
-        """The gradient of theta's log prior density, and its curvature with any negative part left out."""
+        """The gradient of theta's log prior density, and its curvature, raised where it is slight or negative."""
         gradient, hessian = self._prior_slopes(theta)
         values, vectors = np.linalg.eigh(-(hessian + hessian.T).toarray() / 2)
-        return gradient, (vectors * values.clip(0.05)) @ vectors.T
+        return gradient, (vectors * values.clip(_LEAST_CURVATURE)) @ vectors.T
 
     def given(self, theta: Array, x: Array) -> Values:
         """The values of the inputs of `eta`."""

@@ -221,6 +221,7 @@ class Laplace:
     def _try_starts(self) -> bool:
         """Search from the likelihood's other starts, and say whether one led to a higher mode."""
         modes = [self.mode]
+        steps_left = [self._steps_left["mode"]]
         for x in self.likelihood.starts(self.sd):
             for _ in range(_MOST_SEARCHES):
                 before = self._log_posterior(x)[0]
@@ -229,9 +230,11 @@ class Laplace:
                     break
             if all(self._apart(x, other) > _APART for other in modes):
                 modes.append(x)
+                steps_left.append(self._steps_left["mode"])
         heights = np.array([self._log_posterior(x)[0] for x in modes])
         best, *others = np.argsort(-heights)
         self.mode = modes[best]
+        self._steps_left["mode"] = steps_left[best]
         if others and (below := heights[best] - heights[others[0]]) < _FAR_BELOW:
             self._rival = float(below), self._apart(self.mode, modes[others[0]])
         return best > 0
@@ -300,7 +303,7 @@ class Laplace:
 
             S' (E(x²) / sd² - 1)    and    2 S' (I - C)² S,
 
-        where the square is taken entry by entry, and within the common values or one plot's alone.
+        where the square is taken entry by entry, and within the common values, or within one plot's given those.
         """
         common = self._precision.common_covariance
         of_plots = self._precision.plot_covariance()

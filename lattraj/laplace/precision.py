@@ -68,7 +68,10 @@ class Information:
         return result[:-1]
 
     def clipped(self, predictor: LinearPredictor, sd: Array) -> "Information":
-        """Without its negative eigenvalues in units of the prior, so that no variance exceeds the prior's."""
+        """Without negative eigenvalues, in units of the prior.
+
+        No variance then exceeds the prior's: of the common values, or of a plot's given those.
+        """
         plot_sd = np.append(sd, 1)[predictor.plot_index]
         scale = plot_sd[:, :, None] * plot_sd[:, None]
         values, vectors = np.linalg.eigh(self.plots * scale)

@@ -81,7 +81,10 @@ class ScalePosterior:
         self._axes = self._traced_axes() if len(mode.theta) else []
 
     def points(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """(point, theta), at even quantiles of each axis; and the log density from which they come."""
+        """(point, theta), at even quantiles; and the log density from which they come.
+
+        Each traced axis is a conditional distribution, which the ties between the axes widen to its marginal.
+        """
         if not self._axes:
             return np.zeros((1, 0)), np.zeros(1)
         conditional_sd = self._mode.curvature.diagonal() ** -0.5

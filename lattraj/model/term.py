@@ -29,7 +29,8 @@ class Term:
     shares, ``name_value``), for the ``risk_parts`` of    innovations at its knots, and has ``name_rate``;
     smooth, `lattraj.model.links.competing_risks.basis`             a field likewise, and has ``name_knots``
     walk,
-    field
+    field,
+    context
     other   nothing: see `is_own`
     ======= ============================================= ====================================================
 

@@ -13,7 +13,7 @@ from lattraj.derived.analysis.cover import cover_history
 from lattraj.derived.analysis.differences import unknown_change
 from lattraj.derived.analysis.drivers.associations import drivers
 from lattraj.derived.analysis.transitions import usual_transitions
-from lattraj.errors import InputError, LattrajWarning
+from lattraj.errors import LattrajWarning
 from lattraj.fitting import Fit, parallel
 from lattraj.report.verdict import trend_findings
 
@@ -44,12 +44,13 @@ def simulate_ahead(fit: Fit, cores: int | None, *, with_drivers: bool = True) ->
     tasks: list[Callable[[Fit], Any]] = [usual_transitions, usual_checks, unknown_change, trend_findings, usual_cover]
     if with_drivers:
         tasks.insert(0, quick_drivers)
-    for entries in parallel.run_tasks(partial(_added_to_cache, fit), tasks, cores=cores):
-        fit.cache.update(entries)
+    with suppress(parallel.WorkerLostError):
+        for entries in parallel.run_tasks(partial(_added_to_cache, fit), tasks, cores=cores):
+            fit.cache.update(entries)
 
 
 def _added_to_cache(fit: Fit, task: Callable[[Fit], Any]) -> dict[Hashable, Any]:
     known = set(fit.cache)
-    with suppress(InputError):  # Whoever asks for the result then meets the refusal.
+    with suppress(Exception):  # Whoever asks for that result meets the error, and the others are not lost.
         task(fit)
     return {key: value for key, value in fit.cache.items() if key not in known}

@@ -225,6 +225,14 @@ def test_the_check_fails_for_two_scales_that_explain_the_same_thing(yearly):
         assert not lt.fit(yearly[0], model=by_year(either, lambda: None), seed=0).convergence.reliable
 
 
+def test_resuming_keeps_the_number_of_draws_and_the_results(yearly, tmp_path):
+    options = {"model": by_year(FORMS["centred"], lambda: 1.0), "out": tmp_path}
+    first = lt.fit(yearly[0], draws=40, seed=0, **options)
+    (tmp_path / "drivers.csv").touch()
+    assert lt.fit(yearly[0], resume=True, **options).posterior.equals(first.posterior)
+    assert (tmp_path / "drivers.csv").exists()
+
+
 def test_an_optimiser_that_stopped_short_is_reported(yearly, monkeypatch, tmp_path):
     def hurried(cost, start, **_):
         return optimize.OptimizeResult(x=-0.1 * cost(start)[1].clip(-1, 1), jac=cost(start)[1])

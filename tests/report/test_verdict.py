@@ -77,7 +77,8 @@ def test_a_fault_gets_a_cross_that_names_it_and_its_command_removes_that(tmp_pat
 
 def test_the_figures_of_a_cross_are_those_of_a_count_by_hand_and_reach_the_terminal_and_the_page(tmp_path):
     pairs = write_study(tmp_path, "region")
-    printed = run("fit", tmp_path, "--model", "chain", "--out", tmp_path / "fit", "--seed", 0, "--cores", 1)
+    printed = run("fit", tmp_path, "--model", "chain", "--out", tmp_path / "fit", "--seed", 0, "--cores", 2)
+    assert f"--out {tmp_path / 'fit'}-" in printed
     (found,) = unknown_change(lt.load_fit(tmp_path / "fit"))
     seen = pd.read_csv(tmp_path / "observations.csv")
     pairs["before"] = seen["state"].to_numpy()[:-PLOTS]

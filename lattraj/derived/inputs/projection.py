@@ -269,6 +269,7 @@ def _schedule(study: Study, span: Span, step: int) -> tuple[Ints, Ints]:
     """The years (time, plot) of the visits and then of simulated surveys, and the ``given`` of `carry`.
 
     A plot that is followed past its last visit passes through its observed states. Any other starts from them only.
+    A site that was missed at the start goes on from the state that its path draws there.
     """
     index = study.index
     start = span.begins
@@ -282,7 +283,7 @@ def _schedule(study: Study, span: Span, step: int) -> tuple[Ints, Ints]:
     is_repeat = (np.diff(schedule, axis=0) == 0)[:, index.site_plot]
     given = np.full((len(schedule), len(index.site_plot)), DRAWN)
     given[: len(visits)] = np.where(passes_through, cells, DRAWN)
-    given[0] = cells[0]
+    given[0] = np.where(study.cell_state[cells[0]] >= 0, cells[0], DRAWN)
     given[1:][is_repeat] = UNSEEN
     return schedule, given
 

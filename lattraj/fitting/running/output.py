@@ -14,6 +14,7 @@ import time
 import warnings
 import zipfile
 from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -84,13 +85,18 @@ class Output:
                 (self._checkpoint / "lock").unlink(missing_ok=True)
             self._remove_empty_folders()
 
+    @cached_property
+    def saved_fit(self) -> Fit:
+        """The one that the folder held before this run."""
+        return load_fit(self.folder / FIT_FILE)
+
     def earlier_run(self) -> Run | None:
         """The run to resume: an unfinished one, or else the saved fit's."""
         file = self._run_file if self._run_file.exists() else self.folder / FIT_FILE
         if not self._resume or not file.exists():
             return None
         try:
-            return self._read() if file == self._run_file else Run.from_tree(load_fit(file).tree)
+            return self._read() if file == self._run_file else Run.from_tree(self.saved_fit.tree)
         except InputError:
             raise
         except _DAMAGE as error:
@@ -105,7 +111,7 @@ class Output:
             return None
         if self._run_file.exists():
             return run.settings if (run := self.earlier_run()) else None
-        return Settings.of(load_fit(self.folder).tree) if (self.folder / FIT_FILE).exists() else None
+        return Settings.of(self.saved_fit.tree) if (self.folder / FIT_FILE).exists() else None
 
     def begin(self, run: Run, fit_bytes: int) -> None:
         """Check that the checkpoint and the fit will both find room, and write the first checkpoint."""
@@ -157,7 +163,7 @@ class Output:
         """Whether the saved fit has fewer draws, or others. What was derived from it is then out of date."""
         if not (self.folder / FIT_FILE).exists():
             return False
-        return not load_fit(self.folder / FIT_FILE).posterior.equals(fit.posterior)
+        return not self.saved_fit.posterior.equals(fit.posterior)
 
     def _mark_replacing(self) -> None:
         """On disk, so that it holds when an interrupted --overwrite is resumed."""
