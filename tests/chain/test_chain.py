@@ -34,7 +34,7 @@ def fit(study, tmp_path_factory):
     return lt.load_fit(lt.fit(study, model="chain", seed=0).save(tmp_path_factory.mktemp("fit")))
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_it_recovers_the_matrices_of_plots_without_coordinates(fit):
     found = lt.transitions(fit, consecutive=True, by="soil", expected=True)
     for soil, truth in ("dry", MOVES), ("wet", 0.7 * np.eye(3) + 0.3 * MOVES):
@@ -43,7 +43,7 @@ def test_it_recovers_the_matrices_of_plots_without_coordinates(fit):
     assert fit.convergence.reliable and len(az.summary(fit.tree, var_names=["leaving"], kind="stats")) == 6
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_reversing_the_states_changes_nothing_beyond_monte_carlo_error(study, fit):
     def results(each):
         cover = lt.project(each, to=2030, every=26, draws=400)["cover_draws"].isel(year=-1).sel(state=STATES)
@@ -67,7 +67,7 @@ def test_the_saved_terms_give_back_the_models_eta():
     np.testing.assert_allclose(fitted.eta_at(slice(1), np.arange(eta.shape[1]))[0], eta, atol=1e-4)
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_the_bands_of_a_forecast_widen_with_the_years_shocks():
     """All plots share good and bad years, so more plots cannot narrow the next year's band."""
     rng, states = np.random.default_rng(0), [np.zeros(2000, int)]

@@ -44,7 +44,7 @@ def clearing(fit, **columns):
     return found["probability"].sel(state="Cleared").to_numpy(), places
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_a_hump_and_a_hot_spot_that_no_formula_names_carry_to_new_places(fit):
     rng = np.random.default_rng(1)
     x_km, y_km, elevation = rng.uniform(0, [[100], [100], [2000]], (3, 500))
@@ -101,7 +101,7 @@ def test_a_map_has_the_field_of_its_places(field_alone, tmp_path):
     assert mapped.reshape(20, 20)[6, 6] > 2 * mapped.reshape(20, 20)[15, 15]
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_hidden_finds_them_too(study):
     fit = lt.fit(study.subset(study.plots["plot"][:1000]), model="hidden", seed=0, draws=200)
     found = clearing(fit, x_km=[30, 30, 80], y_km=[70, 70, 20], elevation=[1000, 100, 1000])[0]

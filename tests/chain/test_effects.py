@@ -73,7 +73,7 @@ def test_odds_ratios_are_the_coefficients_in_the_covariates_own_units(study):
     assert found.to_series().to_dict() == pytest.approx(wanted, abs=1e-5)
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_a_before_after_control_impact_study_gives_its_treatment_effect(tmp_path):
     rng, n = np.random.default_rng(0), 400
     impact = np.arange(n) % 3 == 0

@@ -80,6 +80,7 @@ def assert_near(found, truth):
     assert (abs(found["mean"] - truth) < 0.9 * (found["upper"] - found["lower"])).all()  # 3.5 sds
 
 
+@pytest.mark.long
 def test_errors_and_transitions_are_learnt_from_the_labels_alone(world, fit):
     errors, matrix, (true, seen) = lt.error_matrix(fit), lt.transitions(fit, consecutive=True), world
     assert_near(errors, ERRORS)
@@ -186,6 +187,7 @@ def test_the_verdict_says_when_the_labels_overrule_the_assessment(world):
     assert "A state has changed its meaning: 'Shrub'. The sequences" in fit.convergence.message
 
 
+@pytest.mark.long
 def test_the_real_labels_of_places_that_never_change(real_data):
     verdict = lt.fit(lt.read_study(real_data / "cerrado_truth"), model="hidden", seed=0).convergence
     assert "Errors seem to recur" in verdict.message

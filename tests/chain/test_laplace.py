@@ -164,7 +164,7 @@ FORMS = {
 }
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 @pytest.mark.parametrize("form", FORMS)
 def test_the_scale_and_the_effects_match_quadrature(yearly, form):
     study, lost, at_risk = yearly
@@ -193,7 +193,7 @@ def steady():
     return study, np.diff(lost), 1500 - lost[:-1]
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("scale", "prior"),
     [

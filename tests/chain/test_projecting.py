@@ -30,7 +30,8 @@ def test_sites_that_were_missed_at_the_last_visit_change_no_more_than_the_rest(e
     site = np.tile(np.arange(n_sites), 3)
     rows = rows.assign(plot=site // 10, subplot=site % 10)[(rows["year"] < 2002) | (site % 10 < 2)]
     subplots = pd.DataFrame({"subplot": range(10), "row": 0, "col": range(10)})
-    fit = lt.fit(lt.Study.from_tables(rows, subplots=subplots, states=STATES), model=plain(), draws=50, seed=0)
+    model = plain(lambda risks, _: risks.term("gap", "0 + log(gap)", {"pace": 0.01}, mean=1))
+    fit = lt.fit(lt.Study.from_tables(rows, subplots=subplots, states=STATES), model=model, draws=50, seed=0)
 
     found = lt.project(fit, to=2003, expected=expected, draws=50)
     error = np.sqrt(MOVES * (1 - MOVES) / (1.2 * n_sites / 3))  # Each state starts about a third of the pairs.

@@ -22,6 +22,7 @@ def client():
         yield client
 
 
+@pytest.mark.long
 def test_same_draws_on_a_cluster_whose_worker_is_killed(tiny_study, tiny_fit, client, monkeypatch, short_stretches):
     next_result, results, killed = Workers.next_result, [], []
 
@@ -69,6 +70,7 @@ def test_another_version_on_the_workers_is_refused(client, monkeypatch):
         run_tasks(abs, [1], client=client)
 
 
+@pytest.mark.long
 def test_the_loss_of_the_scheduler_is_a_plain_error():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (

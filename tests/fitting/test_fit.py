@@ -57,6 +57,7 @@ def test_thinned_latent_draws_point_into_the_posterior(tiny_study, tiny_fit, mon
     np.testing.assert_allclose(latent[f"{site}_sd"].isel(stick=0), matching, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_spawned_workers_that_swap_chains_give_the_same_draws(tiny_study, tiny_fit, monkeypatch, short_stretches):
     monkeypatch.setattr("lattraj.fitting.parallel.START_METHOD", "spawn")
     assert_same_draws(quiet_fit(tiny_study, cores=2), tiny_fit)

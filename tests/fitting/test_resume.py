@@ -103,6 +103,7 @@ def unfinished(tiny_study, tmp_path, short_stretches):
     return tmp_path / "out"
 
 
+@pytest.mark.long
 @forks
 @pytest.mark.filterwarnings("ignore:.*use of fork")
 def test_a_killed_fit_resumes_to_the_same_draws(tiny_study, tiny_fit, tmp_path, short_stretches):
@@ -162,6 +163,7 @@ def test_rounds_are_the_same_after_an_interruption(tiny_study, tmp_path, monkeyp
     assert_same_draws(quiet_fit(tiny_study, model=toy, draws=None, out=tmp_path, resume=True), unbroken)
 
 
+@pytest.mark.long
 def test_a_chain_on_its_way_warms_up_again_once_and_resumes_like_any_other(tiny_study, tmp_path, monkeypatch, capsys):
     for name in ("by_sampling.FIRST_DRAWS", "length.MOST_DRAWS"):
         monkeypatch.setattr(f"lattraj.fitting.{name}", 10)

@@ -211,6 +211,7 @@ def test_a_scenario_has_the_observed_cover_and_the_markov_chains(study, fits):
         np.testing.assert_allclose(scenario["markov_cover"][-1], later)
 
 
+@pytest.mark.long
 def test_the_default_model_is_caught_regrowing_a_forest_that_is_being_cleared():
     """A random walk spreads, so it takes a drift towards forest to keep most simulated plots as they are."""
     rng, plots = np.random.default_rng(0), pd.DataFrame({"plot": range(60), "x_km": np.arange(60) * 10.0, "y_km": 0})
@@ -226,7 +227,7 @@ def test_the_default_model_is_caught_regrowing_a_forest_that_is_being_cleared():
         lt.project(fit, years=10, start="last", draws=20)
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_auto_with_real_fits_prefers_a_model_that_reads_the_covariate_which_matters():
     (dry, places), (wet, _) = (
         simulated(range(2000, 2005), 60, (0.01, 0.01)),

@@ -81,6 +81,7 @@ def test_a_sampled_fit_projects_and_predicts_its_own_visits(small_fit):
     np.testing.assert_allclose(projected["transitions"][0][common], fitted["mean"][common], atol=0.03)
 
 
+@pytest.mark.long
 def test_validate_gives_the_same_forecasts_locally_and_on_a_cluster(tmp_path):
     distributed = pytest.importorskip("distributed")
     states = np.random.default_rng(0).choice(["a", "b"], (8, 2))

@@ -48,7 +48,7 @@ def test_the_declared_likelihood_is_each_sites_times_its_weight(errors):
     assert density(study) == pytest.approx(weights[0] * heavy + weights[-1] * light)
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_laplaces_method_and_nuts_agree_on_a_weighted_posterior():
     study = study_of({"a": (9000, {"FF": 150, "FO": 30, "OO": 60, "OF": 20}), "b": (100, {"FO": 90, "OF": 10})})
     model = plain()(study)
@@ -204,7 +204,7 @@ def histories(joint, errors, plots):
     )
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 @pytest.mark.parametrize("year", [1990, 2020])
 def test_an_assessment_is_converted_with_the_cover_of_its_own_year(year):
     errors, joint = np.array([[0.9, 0.1], [0.1, 0.9]]), np.array([[0.54, 0.36], [0.01, 0.09]])
@@ -222,7 +222,7 @@ def test_an_assessment_is_converted_with_the_cover_of_its_own_year(year):
     assert "--accuracy-year" in undated.convergence.message
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 @pytest.mark.parametrize("declared", [True, False])
 def test_true_change_is_right_in_a_sample_that_is_stratified_by_label(declared):
     errors, joint = np.array([[0.97, 0.03], [0.1, 0.9]]), np.array([[0.855, 0.045], [0.005, 0.095]])

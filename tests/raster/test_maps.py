@@ -122,6 +122,7 @@ def test_no_data_in_the_grid_or_a_covariate_is_no_data_in_both_maps(fit, raster,
     np.testing.assert_allclose(bands.sum(axis=0), np.where(mask, 1, np.nan), atol=1e-6)
 
 
+@pytest.mark.long
 def test_processes_and_a_cluster_give_the_same_map(fit, covariates, tmp_path, small_chunks):
     distributed = pytest.importorskip("distributed")
 
@@ -135,6 +136,7 @@ def test_processes_and_a_cluster_give_the_same_map(fit, covariates, tmp_path, sm
         np.testing.assert_array_equal(mapped("cluster.tif", client=client), alone)
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_map(fit, raster, tmp_path, monkeypatch):
     monkeypatch.setattr(maps, "SIDE", 64)
     monkeypatch.setattr(maps, "BATCH", 2)

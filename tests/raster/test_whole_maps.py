@@ -134,7 +134,7 @@ def losses_ahead(forest, years):
     return amounts.flows(last, last + years)[:, 0, 0, 1]
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_a_forecasts_band_holds_later_years_as_often_as_it_says():
     rng, held = np.random.default_rng(0), []
     for _ in range(200):

@@ -88,7 +88,7 @@ def test_tables_count_what_was_observed_and_step_over_gaps(true_fit):
     np.testing.assert_array_equal(found["steps"], expected)
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_the_true_model_is_rarely_flagged(true_fit):
     design = {"plots": 12, "states": 3, "size": 1, "visits": 3, "missing": 0.1, "draws": 4, "samples": 1}
     tables = [predictive_checks(true_fit(seed=seed, **design), draws=100, seed=seed) for seed in range(15)]

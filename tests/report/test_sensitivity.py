@@ -30,6 +30,7 @@ def reordered(known_fit):
     return lt.order_sensitivity(known_fit, orders=[["State 3", "State 1", "State 2"]], years=5, **SHORT)
 
 
+@pytest.mark.long
 def test_refits_in_another_order_are_compared_state_by_state(known_fit, reordered):
     assert list(reordered["variant"]) == ["as fitted", "State 3, State 1, State 2"]
     assert list(reordered["span"]) == ["observed", "projected"]
@@ -76,6 +77,7 @@ def test_saved_results_return_only_for_their_own_fit(known_fit, clustered_fit, r
         assert load_results(tmp_path, known_fit, "state order") == []
 
 
+@pytest.mark.long
 def test_the_command_refits_under_other_priors_and_reports_it(true_fit, tmp_path):
     fit = true_fit(plots=3, states=2, layout=None)
     fit.tree.attrs = {"model_fingerprint": model_fingerprint(lt.build_model(fit.study))}

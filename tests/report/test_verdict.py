@@ -52,7 +52,7 @@ def fitted(command):
         return lt.fit(study, model=arguments["model"], seed=0, draws=100, attrs={"study_folder": str(folder)})
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("column", "kind"),
     [

@@ -55,7 +55,7 @@ def nuts_posterior():
     return xr.Dataset({name: (("chain", "draw", "stick", name + "_")[: v.ndim], v) for name, v in found.items()})
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_the_step_agrees_with_nuts():
     reference = nuts_posterior()
     assert_agree(sample(edited(epsilon=lambda m: 0), 800).posterior.dataset, reference, list(reference))

@@ -138,7 +138,7 @@ def z_scores(step, draws):
     return {name: float(np.max(abs(change.mean(axis=0)) / error[name])) for name, change in by_draw.items()}
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("case", "schedule"), [pytest.param(*run, marks=[pytest.mark.slow] * (run in SLOW)) for run in RUNS]
 )
@@ -150,7 +150,7 @@ def test_each_move_and_the_sweep_leave_the_posterior_invariant(case, schedule, r
     assert max(scores.values()) < LIMIT, scores
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 @pytest.mark.parametrize("case", ["two visits", "tiled", "spells"])
 def test_the_step_with_the_tuning_that_it_learnt_leaves_the_posterior_invariant(case, replicates, monkeypatch):
     """Through the public methods alone, with trajectories of their full length and the moves made now and then."""

@@ -93,7 +93,7 @@ def two_ranges():
     return lt.Study.from_tables(rows, plots, sites.assign(row=0, col=2 * sites["subplot"]), priors={"sigma_xi": 1.0})
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 def test_dispersed_starts_let_rhat_see_both_modes_of_a_study():
     with pytest.warns(lt.LattrajWarning):
         fit = lt.fit(two_ranges(), draws=100, tune=30, cores=1, seed=0, progressbar=False)

@@ -64,6 +64,7 @@ def test_predictive_sampling(model, plain_run):
     assert (fitted == observed).mean() > (prior == observed).mean() + 0.05
 
 
+@pytest.mark.long
 def test_seeds_give_the_same_draws_in_sequence_under_fork_and_under_spawn(model, capsys):
     step = lt.PolyaGammaGibbs(model=model)
     runs = [

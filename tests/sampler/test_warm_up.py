@@ -50,6 +50,7 @@ def test_a_scale_that_is_near_zero_leaves_it(seed, monkeypatch):
     assert log_sigma_zeta_after_warm_up(model, -15.0, 40, seed, monkeypatch).min() > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("most_steps", [2, pytest.param(None, marks=pytest.mark.slow)], ids=["hobbled", "as it is"])
 def test_a_default_fit_converges_or_says_that_it_has_not(most_steps, monkeypatch):
     """All chains start far below the posterior. With trajectories of two steps some stall, which looks like arrival.

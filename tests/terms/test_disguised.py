@@ -92,7 +92,7 @@ def noisy_trajectory(by_hand):
     )
 
 
-@pytest.mark.monte_carlo
+@pytest.mark.long
 @pytest.mark.parametrize("model", [noisy_chain, noisy_trajectory])
 def test_terms_with_noise_agree_within_monte_carlo_error(model, study, tmp_path, maps):
     """A second seed of each shows that error."""

@@ -33,6 +33,7 @@ def by_hand(study, risks):
     return risks.term("below", "1", 0.5) * (x * (x < 0)) + risks.term("above", "1", 0.5) * (x * (x > 0))
 
 
+@pytest.mark.long
 def test_it_has_the_results_of_the_same_model_written_by_hand(study, maps, tmp_path):
     fit = lt.load_fit(lt.fit(study, model=chain(hinged), seed=0).save(tmp_path))
     assert fit.tree.attrs["sampler"] == "laplace" and not any(term.is_own for term in fit.terms)

@@ -348,6 +348,7 @@ def test_known_states_warn_where_own_noise_stands_beside_a_sites_effect(study):
         lt.predict(fit_of(walk(start), study, count=2), year=2010, at=place, past=past)
 
 
+@pytest.mark.long
 def test_maps_of_own_terms_do_not_depend_on_the_cores(study, maps, tmp_path, monkeypatch):
     def more(study, risks):
         true = pm.Normal("true", column(study, "start", "x"), 1, dims="site")

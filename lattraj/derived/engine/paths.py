@@ -7,7 +7,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle
 
 import numpy as np
@@ -73,6 +73,16 @@ class SimulatedSurvey:
     def states(self) -> NDArray[np.int8]:
         """(path, site): the known states, and elsewhere the drawn ones."""
         return np.where(self.known >= 0, self.known, self.state)
+
+    def fixed(self, sites: Ints, states: Array) -> "SimulatedSurvey":
+        """With these states (path, site) at some sites, each with a probability of one."""
+        if not len(sites):
+            return self
+        state = self.state.copy()
+        state[:, sites] = states
+        probability = self.probability.copy()
+        probability[..., sites] = states[:, None] == np.arange(probability.shape[1])[:, None]
+        return replace(self, state=state, probability=probability)
 
     def shares(self, expected: bool = False) -> Singles:
         """(path, state, site): indicators of the known states, and elsewhere of the drawn ones or their chances."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -175,7 +176,39 @@ class Projection:
     def surveys(self) -> Iterator[SimulatedSurvey]:
         rng = np.random.default_rng(self.seed).spawn(2)[0]
         draws = spread_draws(self.model, self.draws)
-        return draw_paths(self.model, self.targets, draws, rng, member=self._forcing, given=self._given)
+        surveys = draw_paths(self.model, self.targets, draws, rng, member=self._forcing, given=self._given)
+        if self._given is None or not self.model.has_memory:
+            return surveys
+        return self._with_missed_starts(surveys, self._given, draws)
+
+    def _with_missed_starts(
+        self, surveys: Iterator[SimulatedSurvey], given: Ints, draws: Ints
+    ) -> Iterator[SimulatedSurvey]:
+        """A site that was missed at the start goes on from its last observation, as it does in the likelihood.
+
+        So its state at the start is that one or its next, with a change in any year between them equally likely.
+        """
+        targets = self.targets
+        is_observed = (given >= 0) & (self.model.study.cell_state[given.clip(0)] >= 0)
+        is_remembered = is_observed | (given == DRAWN)
+        missed = np.flatnonzero(~is_remembered[0])
+        next_time = is_remembered[:, missed].argmax(axis=0)
+        years = targets.years[:, targets.plot[missed]]
+        last_seen = targets.history.year[missed]
+        elapsed = (years[0] - last_seen) / (years[next_time, np.arange(len(missed))] - last_seen)
+
+        rng = np.random.default_rng([self.seed, 2])
+        n_held = next_time.max(initial=0) + 1
+        while held := list(islice(surveys, n_held)):
+            before = self.model.history_at(targets, draws[held[0].paths]).previous[..., missed]
+            after = np.array([each.states[:, missed] for each in held])[next_time, :, np.arange(len(missed))].T
+            has_changed = (rng.random(after.shape) < elapsed) | (before < 0)
+            yield held[0].fixed(missed, np.where(has_changed, after, before))
+            for survey in held[1:]:
+                # The start now tells of the next state, so its chances can no longer stand in for it.
+                is_next = next_time == survey.time
+                yield survey.fixed(missed[is_next], after[:, is_next])
+            yield from islice(surveys, len(targets.years) - n_held)
 
     def states_in(self, years: Ints) -> Iterator[tuple[Ints, NDArray[np.int8]]]:
         """For each batch, its paths and their states (path, year, site) in ``years`` (year, plot).
@@ -269,7 +302,6 @@ def _schedule(study: Study, span: Span, step: int) -> tuple[Ints, Ints]:
     """The years (time, plot) of the visits and then of simulated surveys, and the ``given`` of `carry`.
 
     A plot that is followed past its last visit passes through its observed states. Any other starts from them only.
-    A site that was missed at the start goes on from the state that its path draws there.
     """
     index = study.index
     start = span.begins
@@ -283,7 +315,7 @@ def _schedule(study: Study, span: Span, step: int) -> tuple[Ints, Ints]:
     is_repeat = (np.diff(schedule, axis=0) == 0)[:, index.site_plot]
     given = np.full((len(schedule), len(index.site_plot)), DRAWN)
     given[: len(visits)] = np.where(passes_through, cells, DRAWN)
-    given[0] = np.where(study.cell_state[cells[0]] >= 0, cells[0], DRAWN)
+    given[0] = cells[0]
     given[1:][is_repeat] = UNSEEN
     return schedule, given
 

@@ -105,9 +105,7 @@ def _tally(
     flows = groups.zeros(projection.draws, size, size)
     is_end = is_last_survey(targets)
     for survey in projection.surveys():
-        # With memory, a path's end follows from the state that it drew at the start, and not from those chances.
-        is_remembered_start = survey.time == 0 and projection.model.has_memory
-        shares = survey.shares(expected and not is_remembered_start)
+        shares = survey.shares(expected)
         if values is not None:
             value = (shares * values.drawn[survey.paths][:, values.row]).sum(axis=1, keepdims=True)
         for number, from_year in enumerate(from_years):
