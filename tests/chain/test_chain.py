@@ -130,5 +130,5 @@ def test_the_same_file_gives_the_same_transitions_under_nuts(states, model):
     fits = (
         lt.fit(study, model=model, sampler=way, draws=400, tune=300, chains=1, seed=0) for way in ("laplace", "nuts")
     )
-    ours, exact = (lt.transitions(each, consecutive=True, expected=True)["draws"] for each in fits)
+    ours, exact = (lt.transitions(each, consecutive=True, expected=not each.has_errors)["draws"] for each in fits)
     assert (abs(ours.mean("sample") - exact.mean("sample")) < (0.2 + 4 * np.sqrt(2 / 400)) * exact.std("sample")).all()
