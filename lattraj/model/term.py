@@ -25,14 +25,13 @@ class Term:
     local   independent between plots (stick, interval)   ``name_cov`` (stick, other_stick)
     icar    (stick, site) at the start, (stick, step)     ``name_sd`` (stick)
     group   (stick, ``name_level``, ``name_column``)      ``name_sd`` (stick, ``name_column``)
-    risk,   (``name_level``, ``name_column``,             ``name_sd`` (``name_value``). A walk holds its
-    shares, ``name_value``), for the ``risk_parts`` of    innovations at its knots, and has ``name_rate``;
-    smooth, `lattraj.model.links.competing_risks.basis`             a field likewise, and has ``name_knots``
-    walk,
-    field,
-    context
     other   nothing: see `is_own`
     ======= ============================================= ====================================================
+
+    A chain's kinds are risk, shares, smooth, walk, field and context. Their ``name`` is (``name_level``,
+    ``name_column``, ``name_value``), with values for the ``risk_parts`` of `lattraj.model.links.competing_risks.basis`,
+    and beside it is ``name_sd`` (``name_value``). A walk holds its innovations at its knots, and has ``name_rate``; a
+    field likewise, and has ``name_knots``.
 
     Values in part "change" are innovations over the interval (see `lattraj.model.years`); their sd and covariance are
     for one year. A term that reverts also has ``name_rate`` (stick).
@@ -88,6 +87,11 @@ class Term:
     def is_of_first_state(self) -> bool:
         """Whether it is a chain's, and acts on the state in which a site is first seen."""
         return self.risk_parts == "first"
+
+    @property
+    def shown_part(self) -> Part:
+        """The part under which results list it: a chain's first states count as its start."""
+        return "start" if self.is_of_first_state else self.part
 
     @property
     def is_own(self) -> bool:

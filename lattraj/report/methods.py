@@ -1,6 +1,5 @@
 """A paragraph of methods for a paper, written from the fit, and its references."""
 
-import re
 from importlib.metadata import version
 
 import numpy as np
@@ -9,6 +8,7 @@ from lattraj.derived.analysis.validation.backtest import Backtest
 from lattraj.fitting import Fit
 from lattraj.fitting.convergence import Approximation, Convergence
 from lattraj.model.term import Term
+from lattraj.report.formula_names import formula_in_words
 from lattraj.study.messages import count
 
 SAMPLERS = {
@@ -53,14 +53,6 @@ _KINDS = {
     "walk": "an Ornstein-Uhlenbeck process over the years",
 }
 _OPENINGS = {"shares": "the shares of states in ", "smooth": "smooth curves in "}
-_ARGUMENT = r"((?:[^()]|\([^()]*\))*)"
-_FORMULAS = {
-    "1": "intercepts",
-    r"log\(gap\)": "the log of the years since the last visit",
-    r"initial\((bs\((lon|lat|x_km|y_km), df=1\)( \+ )?)+\)": "the coordinates",
-    rf"initial\({_ARGUMENT}\)": r"\1 as at the first visit",
-    rf"total\({_ARGUMENT}\)": r"\1 summed since the last visit",
-}
 
 
 def methods(fit: Fit, backtest: Backtest | None = None) -> list[str]:
@@ -131,7 +123,7 @@ def _model(fit: Fit) -> list[str]:
     parts = {"start": "The initial state had", "change": "The yearly change had", "visit": "Each visit had"}
     parts |= {"visit": "The transitions had"} if fit.link.reads_previous else {}
     for part, opening in parts.items():
-        if own := [_term(term) for term in terms if ("start" if term.is_of_first_state else term.part) == part]:
+        if own := [_term(term) for term in terms if term.shown_part == part]:
             words.append(f"{opening} these terms: {'; '.join(own)}.")
     if fit.is_weighted and not fit.study.is_of_cells:
         words.append(
@@ -149,11 +141,7 @@ def _model(fit: Fit) -> list[str]:
 
 
 def _term(term: Term) -> str:
-    formula = (term.formula or "").removeprefix("0 + ")
-    for pattern, words in _FORMULAS.items():
-        if match := re.fullmatch(pattern, formula):
-            formula = match.expand(words)
-            break
+    formula = formula_in_words(term.formula or "")
     what = _KINDS.get(term.kind) or _OPENINGS.get(term.kind, "") + formula
     if term.group:
         what += f" for each {term.group}"

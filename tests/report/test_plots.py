@@ -4,6 +4,7 @@ import pytest
 from matplotlib.colors import to_hex, to_rgb
 
 import lattraj as lt
+from lattraj.report.formula_names import short_name
 from lattraj.report.plots.parameters import coefficients
 from lattraj.report.plots.style import text
 
@@ -54,6 +55,19 @@ def test_coefficients_are_divided_by_their_own_draws_scale(good_fit):
     scale = posterior["latent_scale"].to_numpy()[latent["chain"], latent["draw"]]
     thinned = coefficients(lt.Fit(tree, good_fit.study, good_fit.terms), "start")["slope"]
     np.testing.assert_allclose(thinned, latent["alpha"].sel(alpha_column="slope") / scale[:, None])
+
+
+@pytest.mark.parametrize(
+    ("column", "name"),
+    [
+        ("initial(bs(lon, df=1) + bs(lat, df=1))[bs(lat, df=1)[1]]", "initial(lat)"),
+        ("initial(temp):total(diff(temp)+diff(cmi))[diff(cmi)]", "initial(temp):total(diff(cmi))"),
+        ("initial(temp*soil)[temp:soil[T.clay]]", "initial(temp:soil[T.clay])"),
+        ("bs(slope, df=4)[1]", "bs(slope, df=4)[1]"),
+    ],
+)
+def test_a_coefficients_title_leaves_out_the_rest_of_its_formula(column, name):
+    assert short_name(column) == name
 
 
 def test_traces_show_the_value_that_mixes_worst(good_fit):

@@ -147,7 +147,7 @@ def plot_prior_posterior(fit: Fit, *, var_names: Sequence[str] | None = None) ->
 def _slowest(fit: Fit, names: Sequence[str] | None, *, prior: bool = False, flat: bool = False) -> xr.DataTree:
     """A tree of scalar variables, named by their labels. ``flat`` says that the plot can show stuck chains."""
     wanted = ["posterior", "prior"] if prior else ["posterior"]
-    groups = {name: fit.tree[name] for name in wanted if name in fit.tree.children}
+    groups = {name: as_fitted(fit.tree[name].to_dataset()) for name in wanted if name in fit.tree.children}
     if prior and "prior" not in groups:
         raise InputError("This fit holds no draws from its prior. pm.sample_prior_predictive gives them.")
     known = [str(name) for name in groups["prior" if prior else "posterior"].data_vars]
@@ -156,12 +156,12 @@ def _slowest(fit: Fit, names: Sequence[str] | None, *, prior: bool = False, flat
     for name in [names] if isinstance(names, str) else names or [name for name in known if name not in _DERIVED]:
         if name not in known:
             raise InputError(f"The posterior has no variable {name!r}.{suggestion(name, known)}")
-        labels = labelled(name, fit.posterior[name])
+        labels = labelled(name, groups["posterior"][name])
         # A constant has no ESS, and nothing to show, unless nothing moved: then the chains are stuck.
         moved = labels.keys() & ess.keys() if ess or not flat else labels.keys()
         if label := min(moved, key=lambda label: (ess.get(label, 0), label), default=None):
             for group, data in groups.items():
-                values = as_fitted(data.to_dataset())[name].isel(labels[label], drop=True)
+                values = data[name].isel(labels[label], drop=True)
                 series[group][label.replace("/", "∕")] = values.astype(float)
     if not series["posterior"]:
         raise InputError("None of these variables varies, so there is nothing to draw.")

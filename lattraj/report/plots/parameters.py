@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from lattraj.errors import InputError
 from lattraj.fitting import Fit
+from lattraj.report.formula_names import short_name
 from lattraj.report.plots.style import FAINT, INK, label_rows, panels, state_colors, text, title, wrapped
 
 _MOST_ROWS = 12
@@ -100,12 +101,11 @@ def coefficients(fit: Fit, part: str, scaled: bool = True) -> dict[str, pd.DataF
 
 
 def _of_risks(fit: Fit, part: str) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Those of a chain's first states are of the part "start", and those of its transitions of the part "visit"."""
     states = fit.study.states
     posterior = fit.posterior
     moves = np.argwhere(fit.study.allowed[: len(states)] & ~np.eye(len(states), dtype=bool))
     for term in (term for term in fit.terms if term.kind in ("risk", "shares") and term.name in posterior):
-        if part != ("start" if term.is_of_first_state else "visit"):
+        if term.shown_part != part:
             continue
         values = posterior[term.name].stack(sample=["chain", "draw"])
         for column, draws in zip(values[values.dims[0]].to_numpy(), values.to_numpy(), strict=True):
@@ -113,5 +113,5 @@ def _of_risks(fit: Fit, part: str) -> Iterator[tuple[str, pd.DataFrame]]:
                 rows = {(state, k): draws[k] - draws.mean(axis=0) for k, state in enumerate(states)}
             else:
                 rows = {(f"{states[j]} → {states[k]}", k): draws[j, k] for j, k in moves}
-            name = term.name if column == "Intercept" else f"{term.name}: {column}"
+            name = term.name if column == "Intercept" else f"{term.name}: {short_name(column)}"
             yield name, pd.DataFrame(rows)

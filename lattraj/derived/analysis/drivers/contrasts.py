@@ -58,9 +58,7 @@ class Covariate:
         ) or bool(grouped)
         later = [(design.part, term) for design in readers if design.part != "start" for term in design.terms]
         own = [term.spec for term in terms if term.spec.is_own and name in term.homes]
-        self.of_change = bool(later) or any(
-            term.part != "start" and not term.is_of_first_state for term in grouped + own
-        )
+        self.of_change = bool(later) or any(term.shown_part != "start" for term in grouped + own)
         """Whether it acts after the first visit too."""
         self.ramps = self.home == "climate" and any(stands_outside("initial", name, term) for _, term in later)
         """Whether it is raised gradually over the study, rather than in all years alike."""
