@@ -8,15 +8,13 @@ probabilities. Beside it is that between two seeds of this version.
 import argparse
 import os
 import shutil
-import subprocess
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import rasterio
-from common import REAL, cpu_seconds, print_table
+from common import REAL, print_table, run_lattraj
 
 DATA = Path(os.environ["LATTRAJ_DATA"])
 MAPS = DATA / "plum_island" / "rasters"
@@ -39,11 +37,8 @@ COMMANDS = {
 
 def run(words: str, folder: Path, checkout: Path | None) -> float:
     """CPU seconds."""
-    environment = os.environ | ({"PYTHONPATH": str(checkout)} if checkout else {})
-    began = cpu_seconds()
-    command = [str(Path(sys.executable).with_name("lattraj")), *words.split()]
-    subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-    return cpu_seconds() - began
+    _, cpu = run_lattraj(words.split(), folder, checkout)
+    return cpu
 
 
 def difference(*files: Path) -> str:

@@ -97,6 +97,18 @@ def cpu_seconds() -> float:
     return os.times().children_user + os.times().children_system
 
 
+def run_lattraj(words: list[str], folder: Path, checkout: Path | None) -> tuple[float, float]:
+    """A command's seconds on the clock, and of CPU time. It runs in ``folder``, with the code of any ``checkout``."""
+    environment = dict(os.environ)
+    if checkout:
+        environment["PYTHONPATH"] = str(checkout)
+    program = Path(sys.executable).with_name("lattraj")
+    clock = time.perf_counter()
+    cpu = cpu_seconds()
+    subprocess.run([program, *words], cwd=folder, env=environment, check=True, capture_output=True)
+    return time.perf_counter() - clock, cpu_seconds() - cpu
+
+
 def run_watched(command: list[str], environment: Mapping[str, str] | None = None) -> tuple[str, float]:
     """What a command prints, and the peak gigabytes of it and its children, with shared pages counted once."""
     with tempfile.TemporaryFile("w+") as output:

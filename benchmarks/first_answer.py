@@ -5,15 +5,12 @@ The two take turns. Each first fits a small study untimed, which compiles its ke
 
 import argparse
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import REAL, cpu_seconds, print_table
+from common import REAL, print_table, run_lattraj
 
 STUDIES = ("quebec_forest", "amazon", "quebec_forest_full")
 
@@ -22,16 +19,9 @@ def seconds_of_fit(name: str, checkout: Path | None) -> tuple[float, float]:
     """On the clock, and of CPU time."""
     study = Path(os.environ["LATTRAJ_DATA"]) / name
     formulas = [f"--{part}={formula}" for part, formula in REAL[name].items()]
-    program = Path(sys.executable).with_name("lattraj")
-    command = [program, "fit", study, *formulas, "--model=chain", "--seed=0", "--out=results"]
-    environment = dict(os.environ)
-    if checkout:
-        environment["PYTHONPATH"] = str(checkout)
+    words = ["fit", str(study), *formulas, "--model=chain", "--seed=0", "--out=results"]
     with tempfile.TemporaryDirectory() as folder:
-        clock = time.perf_counter()
-        cpu = cpu_seconds()
-        subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-        return time.perf_counter() - clock, cpu_seconds() - cpu
+        return run_lattraj(words, Path(folder), checkout)
 
 
 def rows(checkout: Path, studies: list[str], runs: int) -> Iterator[dict[str, str]]:
