@@ -147,7 +147,6 @@ def _present(result: "Fit", out: Path, cores: int | None) -> None:
     # Those of a replaced fit must not stand beside this one, whatever fails below.
     table_file.unlink(missing_ok=True)
     report_file.unlink(missing_ok=True)
-    result.cache["folder"] = out  # For the commands that mend a finding.
     simulate_ahead(result, cores)
     sections = [_diagnostics(result)]
     tables = error_tables(result) if result.has_errors else {}

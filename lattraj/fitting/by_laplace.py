@@ -48,7 +48,7 @@ def fit_by_laplace(
     if seed is None:
         seed = earlier.seed if earlier else secrets.randbits(32)
     if draws is None and output and earlier and earlier.sampler == "laplace":
-        draws = output.saved_fit.posterior.sizes["draw"]
+        draws = output.saved_fit().posterior.sizes["draw"]
     settings = Settings(
         name, model_fingerprint(model, structure.point), study.fingerprint(), "laplace", 1, 0, int(seed)
     )

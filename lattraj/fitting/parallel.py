@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import lru_cache
 from importlib.metadata import version
 from typing import Any, Self
 
@@ -216,14 +216,14 @@ def _hold(parcel: _Parcel, sender: str) -> _Parcel:
     return parcel
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    """Finding the libraries takes longer than many a task."""
+@lru_cache(maxsize=1)
+def _thread_pools(n_modules: int) -> ThreadpoolController:
+    """Finding the libraries takes longer than many a task, so they are sought again only after an import."""
     return ThreadpoolController()
 
 
 def _call(function: Callable[[Any], Any], task: Any) -> tuple[Any, list[Warning]]:
-    with _thread_pools().limit(limits=1):
+    with _thread_pools(len(sys.modules)).limit(limits=1):
         return function(task), []
 
 

@@ -192,13 +192,16 @@ class Projection:
         is_observed = (given >= 0) & (self.model.study.cell_state[given.clip(0)] >= 0)
         is_remembered = is_observed | (given == DRAWN)
         missed = np.flatnonzero(~is_remembered[0])
+        if not len(missed):
+            yield from surveys
+            return
         next_time = is_remembered[:, missed].argmax(axis=0)
         years = targets.years[:, targets.plot[missed]]
         last_seen = targets.history.year[missed]
         elapsed = (years[0] - last_seen) / (years[next_time, np.arange(len(missed))] - last_seen)
 
         rng = np.random.default_rng([self.seed, 2])
-        n_held = next_time.max(initial=0) + 1
+        n_held = next_time.max() + 1
         while held := list(islice(surveys, n_held)):
             before = self.model.history_at(targets, draws[held[0].paths]).previous[..., missed]
             after = np.array([each.states[:, missed] for each in held])[next_time, :, np.arange(len(missed))].T

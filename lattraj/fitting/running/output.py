@@ -14,7 +14,6 @@ import time
 import warnings
 import zipfile
 from dataclasses import asdict
-from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -85,9 +84,8 @@ class Output:
                 (self._checkpoint / "lock").unlink(missing_ok=True)
             self._remove_empty_folders()
 
-    @cached_property
     def saved_fit(self) -> Fit:
-        """The one that the folder held before this run."""
+        """Read each time, so that a resumed run does not hold two fits in memory."""
         return load_fit(self.folder / FIT_FILE)
 
     def earlier_run(self) -> Run | None:
@@ -96,7 +94,7 @@ class Output:
         if not self._resume or not file.exists():
             return None
         try:
-            return self._read() if file == self._run_file else Run.from_tree(self.saved_fit.tree)
+            return self._read() if file == self._run_file else Run.from_tree(self.saved_fit().tree)
         except InputError:
             raise
         except _DAMAGE as error:
@@ -111,7 +109,7 @@ class Output:
             return None
         if self._run_file.exists():
             return run.settings if (run := self.earlier_run()) else None
-        return Settings.of(self.saved_fit.tree) if (self.folder / FIT_FILE).exists() else None
+        return Settings.of(self.saved_fit().tree) if (self.folder / FIT_FILE).exists() else None
 
     def begin(self, run: Run, fit_bytes: int) -> None:
         """Check that the checkpoint and the fit will both find room, and write the first checkpoint."""
@@ -154,6 +152,7 @@ class Output:
             fit.save(self.folder / FIT_FILE, overwrite=True)
         except InputError as error:
             raise InputError(f"{error} {self._rescue(run, fit) if run else 'Mend this, and fit again.'}") from error
+        fit.cache["folder"] = self.folder  # For the commands that mend a finding.
         if self._replacing.exists():
             remove_results(self.folder, keep_trials="backtest" in fit.tree.attrs)
             self._replacing.unlink()
@@ -163,7 +162,7 @@ class Output:
         """Whether the saved fit has fewer draws, or others. What was derived from it is then out of date."""
         if not (self.folder / FIT_FILE).exists():
             return False
-        return not self.saved_fit.posterior.equals(fit.posterior)
+        return not self.saved_fit().posterior.equals(fit.posterior)
 
     def _mark_replacing(self) -> None:
         """On disk, so that it holds when an interrupted --overwrite is resumed."""
