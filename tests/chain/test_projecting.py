@@ -18,8 +18,12 @@ def test_a_change_that_cannot_act_is_warned_of(drift, is_idle, no_cautions):
         fit = lt.fit(study, model=model, draws=20, seed=0)
         warmer = lt.project(fit, years=60, change={"temp": 2}, expected=True, draws=20)
         usual = lt.project(fit, years=60, expected=True, draws=20)
+        warmer_places = lt.predict(fit, year=2080, at=study.plots, change={"temp": 2})
+        usual_places = lt.predict(fit, year=2080, at=study.plots)
     assert warmer["cover"].equals(usual["cover"]) == is_idle
     assert ("The change in 'temp' has no effect" in warmer.attrs["notes"]) == is_idle
+    assert warmer_places.equals(usual_places) == is_idle
+    assert ("The change in 'temp' has no effect" in warmer_places.attrs["notes"]) == is_idle
 
 
 @pytest.mark.filterwarnings("ignore::lattraj.errors.LattrajWarning")

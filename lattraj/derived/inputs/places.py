@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from lattraj.derived.engine.fitted_model import FittedModel
 from lattraj.derived.engine.moments import chunks
-from lattraj.derived.inputs.forcing import climate_gap_note, plot_climate, read_events
+from lattraj.derived.inputs.forcing import climate_gap_note, idle_change_note, plot_climate, read_events
 from lattraj.derived.inputs.scenario_climate import ScenarioClimate
 from lattraj.derived.inputs.yearly_tables import (
     Source,
@@ -114,7 +114,7 @@ class NewPlaces:
         (table,) = scenario.tables()
         assert table is not None
         self._study = replace(study, _tables=replace(study._tables, climate=table.astype({"plot": str})))
-        return self._assumptions(gaps=False) + scenario.notes
+        return [*self._assumptions(gaps=False), *scenario.notes, *idle_change_note(self._model, scenario.change)]
 
     def _checked(self, table: Table) -> tuple[pd.DataFrame, Ints]:
         for name in (*self.coordinate_columns, *self.variables):
