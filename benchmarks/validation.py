@@ -50,10 +50,10 @@ def backtest(study: lt.Study, out: Path, args: argparse.Namespace, sampling: dic
     for label, result in results.items():
         cells = {span: _against_markov(result, cases) for span, cases in spans.items()}
         bands = f"{in_band(result.cover):.0%}, {100 * interval_score(result.cover):.1f}"
-        yield {"PlaceForecaster": label, **cells, "Cover in its band, interval score": bands}
+        yield {"Forecaster": label, **cells, "Cover in its band, interval score": bands}
     for chain in MARKOV_CHAINS:
         cells = {span: f"{-any_one.log_probabilities(chain)[cases].mean():.4f}" for span, cases in spans.items()}
-        yield {"PlaceForecaster": f"baseline {chain}", **cells, "Cover in its band, interval score": ""}
+        yield {"Forecaster": f"baseline {chain}", **cells, "Cover in its band, interval score": ""}
 
 
 def last_visit(study: lt.Study, out: Path, args: argparse.Namespace, sampling: dict[str, Any]) -> Iterator[Row]:
@@ -61,10 +61,10 @@ def last_visit(study: lt.Study, out: Path, args: argparse.Namespace, sampling: d
         folder = out / "-".join([model, *(f"{name}{value}" for name, value in sampling.items() if name != "resume")])
         result = lt.validate(study, holdout="last", model=model, out=folder, cores=args.cores, **sampling)
         converged = "yes" if result.converged else "no"
-        yield {"PlaceForecaster": f"`{model}`", "Last visit": _against_markov(result), "Converged": converged}
+        yield {"Forecaster": f"`{model}`", "Last visit": _against_markov(result), "Converged": converged}
     for chain in MARKOV_CHAINS:
         score = f"{result.scores['log_score'][chain]:.4f}"
-        yield {"PlaceForecaster": f"baseline {chain}", "Last visit": score, "Converged": ""}
+        yield {"Forecaster": f"baseline {chain}", "Last visit": score, "Converged": ""}
 
 
 def _against_markov(result: lt.Validation, cases: np.ndarray | None = None) -> str:
