@@ -43,7 +43,8 @@ def test_the_posterior_of_the_utilities_block_is_that_of_nuts():
     model = CASES["tiled"]()
     step = lt.PolyaGammaGibbs(model=model, rng=0)
     assert step.schedule == "utilities"
-    assert_agrees_with_nuts(model, sample(model, 1000, tune=150, step=step).posterior)
+    posterior = sample(model, 1000, tune=150, step=step).posterior
+    assert_agrees_with_nuts(model, posterior, draws=8000)  # NUTS mixes slowly on this model.
 
 
 def test_other_models_are_left_alone(recwarn):
